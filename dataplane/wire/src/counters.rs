@@ -1,0 +1,187 @@
+//! Every reason to drop something, and every deviation that is tolerated, declared once.
+//!
+//! These names index the counters, the JSON reports and the tables of the manual.
+
+use std::collections::BTreeMap;
+use std::marker::PhantomData;
+use std::ops::{AddAssign, Index};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// An enum whose variants are counted.
+pub trait Counted: Copy + 'static {
+    const ALL: &[Self];
+    fn index(self) -> usize;
+    /// The stable name, as reports show it.
+    fn name(self) -> &'static str;
+    /// What happened, and what an operator can do about it.
+    fn meaning(self) -> &'static str;
+}
+
+macro_rules! counted {
+    ($(#[$doc:meta])* $type:ident { $($variant:ident $name:literal $meaning:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+        pub enum $type {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl Counted for $type {
+            const ALL: &[Self] = &[$(Self::$variant),*];
+
+            #[inline]
+            fn index(self) -> usize {
+                self as usize
+            }
+
+            fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name),* }
+            }
+
+            fn meaning(self) -> &'static str {
+                match self { $(Self::$variant => $meaning),* }
+            }
+        }
+    };
+}
+
+counted! {
+    /// Why a frame, a PDU or a packet went no further.
+    DropReason {
+        FrameGarbage "frame_garbage" "A run of bytes held no valid BBHEADER. Check that the source sends baseband frames, and look for loss on the way.",
+        FrameTruncated "frame_truncated" "A frame ended before its DFL said it would. Look for lost datagrams, or a file that was cut.",
+        StreamFiltered "stream_filtered" "The frame belongs to another stream than the ISI chosen.",
+        NotGse "not_gse" "The frame carries a transport stream or another format that is not GSE.",
+        SliceLost "slice_lost" "Part of a GSE-HEM packet was in a frame that did not arrive.",
+        GseLengthOverrun "gse_length_overrun" "A GSE_Length ran past the data field, so the rest of the frame was unusable.",
+        GseMalformed "gse_malformed" "A GSE_Length was too small for the packet's own header.",
+        LabelFiltered "label_filtered" "The PDU is for another label. This is normal on a shared carrier.",
+        LabelZero "label_zero" "The label was 00:00:00:00:00:00, which no sender may use.",
+        LabelReuseInvalid "label_reuse_invalid" "A packet re-used a label at the start of a frame, or after a packet with none.",
+        FragIdReopened "frag_id_reopened" "A new PDU took the Frag_ID of an unfinished one, whose end was lost.",
+        FragIdUnknown "frag_id_unknown" "A middle or last fragment came without its first. A few are normal when reception starts; more mean lost frames.",
+        PduTooLong "pdu_too_long" "The fragments of a PDU outgrew its Total_Length.",
+        PduTooShort "pdu_too_short" "A PDU ended short of its Total_Length, most likely because a frame was lost.",
+        TotalLengthHigh "total_length_high" "Total_Length was 2 too high but the CRC was right, as some equipment sends it. Accept these with `--lenient`, or `lenient = true` on a receiver.",
+        CrcMismatch "crc_mismatch" "A reassembled PDU failed its CRC-32.",
+        ReassemblyTimeout "reassembly_timeout" "A PDU was not complete within 255 frames.",
+        ReassemblyFull "reassembly_full" "Every reassembly buffer was taken, so the oldest PDU gave way. Raise the receiver's `reassembly_buffers`.",
+        Unfinished "unfinished" "The input ended in the middle of a fragmented packet.",
+        ExtensionUnknown "extension_unknown" "The PDU has a mandatory extension header that is not implemented.",
+        ExtensionMalformed "extension_malformed" "An extension header ran past the end of its PDU.",
+        TestPdu "test_pdu" "A test PDU, which every receiver discards.",
+        LlcSignalling "llc_signalling" "DVB LLC signalling (type 0x0087), which is passed over.",
+        ConcatMismatch "concat_mismatch" "The lengths inside a PDU-Concat did not add up, or it held another PDU-Concat.",
+        BridgedMalformed "bridged_malformed" "A bridged frame was shorter than its Ethernet header or its LLC length.",
+        Malformed "malformed" "An Ethernet, ARP, IP, ICMP or UDP header was cut short or inconsistent.",
+        BadChecksum "bad_checksum" "An IPv4, ICMP or UDP checksum was wrong. Behind a veth, turn off the sender's checksum offload.",
+        OtherMac "other_mac" "The Ethernet frame was addressed to another station.",
+        UnknownVlan "unknown_vlan" "The frame's VLAN is not configured on the port or receiver.",
+        Unhandled "unhandled" "The packet was for this machine or its link, but of a kind that it does not answer, and the port has no kernel twin.",
+        Martian "martian" "The source or destination is an address that a router must not forward.",
+        NoRoute "no_route" "No route or bridge entry matches the destination.",
+        TtlExpired "ttl_expired" "The TTL or hop limit ran out. Look for a routing loop, unless it is traceroute.",
+        TooBig "too_big" "The packet exceeds the next link's limit and may not be fragmented.",
+        NoNeighbour "no_neighbour" "The next hop did not answer ARP or neighbour discovery. Check its address and cable.",
+        IpFragmentInvalid "ip_fragment_invalid" "IP fragments overlapped, repeated or went past 65,535 bytes.",
+        IpFragmentLost "ip_fragment_lost" "An IP-fragmented datagram stayed incomplete until it timed out or its buffer was needed.",
+        QueueFull "queue_full" "The queue of this terminal and class was at its limit: more is offered than the terminal's share of the air.",
+        CarrierFull "carrier_full" "The carrier was short of buffers, and this queue already had its share. Raise `queue.buffers`, or offer less.",
+        TerminalRemoved "terminal_removed" "The terminal was deleted or moved while the packet waited.",
+        PoolEmpty "pool_empty" "No packet buffer was free.",
+        RingFull "ring_full" "The ring to another worker was full: that core is overloaded or stalled.",
+        TxFull "tx_full" "The port or socket did not take the packet: it is down, or slower than the traffic.",
+        OutputDown "output_down" "The carrier's socket is not connected, or refused the frame.",
+        Shutdown "shutdown" "The packet arrived during shutdown, or was still queued when the drain time ran out.",
+    }
+}
+
+counted! {
+    /// A deviation of real equipment that is counted and accepted.
+    Quirk {
+        FragmentLabelType "fragment_label_type" "A middle or last fragment had a label type other than 11.",
+        TotalLengthHigh "total_length_high" "Total_Length was 2 too high, and lenient mode accepted the PDU.",
+        Multistream "multistream" "The frame signals several streams. Each ISI is followed unless one is chosen.",
+        FrameCrc "frame_crc" "SYNC was 1, and the CRC-32 that ends the data field was verified and removed.",
+        FrameCrcMismatch "frame_crc_mismatch" "SYNC was 1, but the CRC-32 matched neither the data field nor the whole frame. The frame was kept.",
+        VendorBytes "vendor_bytes" "Bytes of an unknown format stood before the BBHEADER, and were skipped.",
+        FramePadding "frame_padding" "Padding followed the data field, and was skipped.",
+    }
+}
+
+/// One counter for each variant of `K`. As JSON it is a map of those that are not zero.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Counts<K, const N: usize> {
+    counts: [u64; N],
+    key: PhantomData<K>,
+}
+
+pub type Drops = Counts<DropReason, { DropReason::ALL.len() }>;
+pub type Quirks = Counts<Quirk, { Quirk::ALL.len() }>;
+
+impl<K: Counted, const N: usize> Counts<K, N> {
+    #[inline]
+    pub fn count(&mut self, key: K) {
+        self.add(key, 1);
+    }
+
+    #[inline]
+    pub fn add(&mut self, key: K, count: u64) {
+        self.counts[key.index()] += count;
+    }
+
+    pub fn total(&self) -> u64 {
+        self.counts.iter().sum()
+    }
+
+    /// The counters that are not zero.
+    pub fn iter(&self) -> impl Iterator<Item = (K, u64)> + '_ {
+        K::ALL.iter().copied().zip(self.counts).filter(|&(_, count)| count != 0)
+    }
+}
+
+impl<K, const N: usize> Default for Counts<K, N> {
+    fn default() -> Self {
+        Self { counts: [0; N], key: PhantomData }
+    }
+}
+
+impl<K: Counted, const N: usize> Index<K> for Counts<K, N> {
+    type Output = u64;
+
+    fn index(&self, key: K) -> &u64 {
+        &self.counts[key.index()]
+    }
+}
+
+impl<K, const N: usize> AddAssign<&Self> for Counts<K, N> {
+    fn add_assign(&mut self, other: &Self) {
+        for (count, more) in self.counts.iter_mut().zip(other.counts) {
+            *count += more;
+        }
+    }
+}
+
+impl<K: Counted, const N: usize> std::fmt::Debug for Counts<K, N> {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_map().entries(self.iter().map(|(key, count)| (key.name(), count))).finish()
+    }
+}
+
+impl<K: Counted, const N: usize> Serialize for Counts<K, N> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.iter().map(|(key, count)| (key.name(), count)))
+    }
+}
+
+impl<'de, K: Counted, const N: usize> Deserialize<'de> for Counts<K, N> {
+    /// Names that only a later release knows are passed over.
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let named = BTreeMap::<String, u64>::deserialize(deserializer)?;
+        let mut counts = Self::default();
+        for &key in K::ALL {
+            counts.add(key, named.get(key.name()).copied().unwrap_or(0));
+        }
+        Ok(counts)
+    }
+}

@@ -1,0 +1,136 @@
+//! Labels: the link addresses of GSE.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use crate::net::MacAddr;
+use crate::text::{ParseError, parse_hex, write_hex};
+
+/// Six bytes, three, or none. The six-byte label of all zeros, which is never sent, cannot be made.
+///
+/// The bytes and their count share one word, so that a label is compared or written in one step.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Label(u64);
+
+impl Label {
+    /// No label: the PDU is for every receiver.
+    pub const NONE: Self = Self(0);
+    pub const BROADCAST: Self = Self::pack([0xFF; 6], 6);
+
+    #[inline]
+    const fn pack([a, b, c, d, e, f]: [u8; 6], len: u8) -> Self {
+        Self(u64::from_le_bytes([a, b, c, d, e, f, 0, len]))
+    }
+
+    #[inline]
+    pub fn six(bytes: [u8; 6]) -> Option<Self> {
+        (bytes != [0; 6]).then_some(Self::pack(bytes, 6))
+    }
+
+    #[inline]
+    pub const fn three([a, b, c]: [u8; 3]) -> Self {
+        Self::pack([a, b, c, 0, 0, 0], 3)
+    }
+
+    /// The label of a multicast group or of the limited broadcast, mapped as on Ethernet.
+    #[inline]
+    pub fn for_group(destination: IpAddr) -> Option<Self> {
+        MacAddr::for_group(destination).map(|mac| Self::pack(mac.0, 6))
+    }
+
+    /// 6, 3 or 0.
+    #[inline]
+    pub fn byte_len(self) -> usize {
+        (self.0 >> 56) as usize & 7
+    }
+
+    /// The label's bytes, then bytes of no meaning.
+    #[inline]
+    pub(super) fn padded(self) -> [u8; 8] {
+        self.0.to_le_bytes()
+    }
+
+    pub fn to_vec(self) -> Vec<u8> {
+        self.padded()[..self.byte_len()].to_vec()
+    }
+
+    /// Whether more than one receiver is meant: no label, broadcast or multicast.
+    #[inline]
+    pub fn is_group(self) -> bool {
+        self == Self::NONE || (self.byte_len() == 6 && self.0 & 1 != 0)
+    }
+
+    /// As an Ethernet destination: three bytes follow three zeros, and no label is broadcast.
+    pub fn to_mac(self) -> MacAddr {
+        let [a, b, c, d, e, f, ..] = self.padded();
+        match self.byte_len() {
+            6 => MacAddr([a, b, c, d, e, f]),
+            3 => MacAddr([0, 0, 0, a, b, c]),
+            _ => MacAddr::BROADCAST,
+        }
+    }
+}
+
+impl FromStr for Label {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        if let Some(bytes) = parse_hex(text) {
+            Self::six(bytes)
+                .ok_or_else(|| ParseError::new(text, "a label that may be sent: all zeros is reserved"))
+        } else if let Some(bytes) = parse_hex(text) {
+            Ok(Self::three(bytes))
+        } else if text.trim().eq_ignore_ascii_case("none") {
+            Ok(Self::NONE)
+        } else if text.trim().eq_ignore_ascii_case("broadcast") {
+            Ok(Self::BROADCAST)
+        } else {
+            Err(ParseError::new(
+                text,
+                "a label; write six bytes (02:00:00:00:00:11), three (00:00:11) or \"none\"",
+            ))
+        }
+    }
+}
+
+impl fmt::Display for Label {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if *self == Self::NONE { formatter.pad("none") } else { write_hex(formatter, &self.to_vec()) }
+    }
+}
+
+impl fmt::Debug for Label {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, formatter)
+    }
+}
+
+crate::serde_as_text!(Label);
+
+/// The labels that a receiver listens to. The default passes everything.
+#[derive(Debug, Clone, Default)]
+pub struct LabelFilter {
+    /// Sorted.
+    labels: Vec<Label>,
+    all_multicast: bool,
+}
+
+impl LabelFilter {
+    /// Passes `labels`, broadcast and packets with no label; with `all_multicast`, every group too.
+    /// With no labels it passes everything.
+    pub fn new(labels: impl IntoIterator<Item = Label>, all_multicast: bool) -> Self {
+        let mut labels: Vec<Label> = labels.into_iter().collect();
+        labels.sort_unstable();
+        Self { labels, all_multicast }
+    }
+
+    #[inline]
+    pub fn passes(&self, label: Label) -> bool {
+        self.labels.is_empty()
+            || self.labels.binary_search(&label).is_ok()
+            || label == Label::NONE
+            || label == Label::BROADCAST
+            || (self.all_multicast && label.is_group())
+    }
+}

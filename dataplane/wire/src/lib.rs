@@ -1,0 +1,22 @@
+//! The formats of a satellite forward link, one module a standard.
+//!
+//! Nothing here does I/O or reads a clock, and nothing allocates once it is constructed.
+//!
+//! # Panics
+//!
+//! No input makes a parser panic: bad bytes give an error that says why. A function that writes
+//! panics only if its caller passes a buffer shorter than its documentation asks for.
+//!
+//! `unsafe` is confined to the [`simd`] module.
+
+pub mod bbframe;
+pub mod counters;
+pub mod crc;
+pub mod gse;
+pub mod modcod;
+pub mod net;
+pub mod simd;
+pub mod text;
+
+pub use counters::{DropReason, Drops, Quirk, Quirks};
+pub use simd::Simd;

@@ -1,0 +1,54 @@
+//! The Internet checksum (RFC 1071, RFC 1624).
+
+use std::net::IpAddr;
+
+/// A ones' complement sum. It is kept in the machine's byte order, which the sum is indifferent to.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Sum(u64);
+
+impl Sum {
+    /// The pseudo-header of UDP, TCP and ICMPv6.
+    pub fn pseudo_header(source: IpAddr, destination: IpAddr, protocol: u8, len: usize) -> Self {
+        let start = Self::default().with(&[0, protocol]).with(&(len as u32).to_be_bytes());
+        [source, destination].iter().fold(start, |sum, address| match address {
+            IpAddr::V4(address) => sum.with(&address.octets()),
+            IpAddr::V6(address) => sum.with(&address.octets()),
+        })
+    }
+
+    /// Only the last piece may have an odd length.
+    #[inline]
+    #[must_use]
+    pub fn with(self, bytes: &[u8]) -> Self {
+        let (words, tail) = bytes.as_chunks::<4>();
+        let mut last = [0; 4];
+        for (padded, byte) in last.iter_mut().zip(tail) {
+            *padded = *byte;
+        }
+        let value = |word: &[u8; 4]| u64::from(u32::from_ne_bytes(*word));
+        // 2^32 words would have to be added for this to wrap.
+        Self(words.iter().map(value).fold(self.0 + value(&last), u64::wrapping_add))
+    }
+
+    /// The value of a checksum field. It is zero over bytes that hold their right checksum.
+    #[inline]
+    pub fn checksum(self) -> u16 {
+        let (low, carry) = (self.0 as u32).overflowing_add((self.0 >> 32) as u32);
+        let sum = low + u32::from(carry);
+        let (low, carry) = (sum as u16).overflowing_add((sum >> 16) as u16);
+        !u16::from_be(low + u16::from(carry))
+    }
+}
+
+#[inline]
+pub fn of(bytes: &[u8]) -> u16 {
+    Sum::default().with(bytes).checksum()
+}
+
+/// The checksum after one word has changed from `old` to `new`.
+#[inline]
+pub fn adjust(checksum: u16, old: u16, new: u16) -> u16 {
+    let sum = u32::from(!checksum) + u32::from(!old) + u32::from(new);
+    let sum = (sum & 0xFFFF) + (sum >> 16);
+    !((sum + (sum >> 16)) as u16)
+}

@@ -1,0 +1,223 @@
+//! IPv4 (RFC 791) and IPv6 (RFC 8200) behind one view.
+
+use std::net::IpAddr;
+
+use super::{array, checksum, ethernet, set_word, word};
+use crate::DropReason;
+
+pub const ICMP: u8 = 1;
+pub const TCP: u8 = 6;
+pub const UDP: u8 = 17;
+pub const ICMPV6: u8 = 58;
+pub(super) const FRAGMENT: u8 = 44;
+
+pub const V4_HEADER_LEN: usize = 20;
+pub const V6_HEADER_LEN: usize = 40;
+pub const DEFAULT_TTL: u8 = 64;
+
+pub(super) const DONT_FRAGMENT: u16 = 0x4000;
+pub(super) const MORE_FRAGMENTS: u16 = 0x2000;
+pub(super) const FRAGMENT_OFFSET: u16 = 0x1FFF;
+
+/// A packet whose version and lengths are consistent, without any padding that followed it.
+#[derive(Debug, Clone, Copy)]
+pub struct Packet<'a>(&'a [u8]);
+
+/// What follows the IP header and its extensions.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Transport<'a> {
+    pub protocol: u8,
+    pub bytes: &'a [u8],
+    /// Set if `bytes` is only a part of the datagram.
+    pub fragment: Option<Fragment>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Fragment {
+    pub id: u32,
+    /// In bytes.
+    pub offset: usize,
+    pub more: bool,
+}
+
+impl<'a> Packet<'a> {
+    /// The IPv4 header checksum is left to [`Self::has_good_checksum`], since a NIC may have checked it.
+    #[inline]
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, DropReason> {
+        let len = match *bytes {
+            [first @ 0x45..=0x4F, _, high, low, ..] => Some(usize::from(u16::from_be_bytes([high, low])))
+                .filter(|&len| len >= 4 * usize::from(first & 0x0F)),
+            [0x60..=0x6F, _, _, _, high, low, ..] => {
+                Some(V6_HEADER_LEN + usize::from(u16::from_be_bytes([high, low])))
+            }
+            _ => None,
+        };
+        len.and_then(|len| bytes.get(..len)).map(Self).ok_or(DropReason::Malformed)
+    }
+
+    #[inline]
+    pub fn bytes(self) -> &'a [u8] {
+        self.0
+    }
+
+    #[inline]
+    pub fn is_v4(self) -> bool {
+        is_v4(self.0)
+    }
+
+    #[inline]
+    pub fn ethertype(self) -> u16 {
+        ethertype(self.0)
+    }
+
+    #[inline]
+    pub(super) fn header_len(self) -> usize {
+        if self.is_v4() { 4 * usize::from(self.0[0] & 0x0F) } else { V6_HEADER_LEN }
+    }
+
+    #[inline]
+    pub fn has_good_checksum(self) -> bool {
+        match self.0.first_chunk::<V4_HEADER_LEN>() {
+            // A constant length lets the usual header be summed without a loop.
+            Some(header @ [0x45, ..]) => checksum::of(header) == 0,
+            _ => !self.is_v4() || checksum::of(&self.0[..self.header_len()]) == 0,
+        }
+    }
+
+    #[inline]
+    pub fn source(self) -> IpAddr {
+        if self.is_v4() { array::<4>(self.0, 12).into() } else { array::<16>(self.0, 8).into() }
+    }
+
+    #[inline]
+    pub fn destination(self) -> IpAddr {
+        if self.is_v4() { array::<4>(self.0, 16).into() } else { array::<16>(self.0, 24).into() }
+    }
+
+    /// The TTL, or the hop limit.
+    #[inline]
+    pub fn ttl(self) -> u8 {
+        self.0[if self.is_v4() { 8 } else { 7 }]
+    }
+
+    #[inline]
+    pub fn dscp(self) -> u8 {
+        if self.is_v4() { self.0[1] >> 2 } else { (word(self.0, 0) >> 6) as u8 & 0x3F }
+    }
+
+    /// Whether a router may fragment it.
+    pub fn may_fragment(self) -> bool {
+        self.is_v4() && word(self.0, 6) & DONT_FRAGMENT == 0
+    }
+
+    pub fn transport(self) -> Result<Transport<'a>, DropReason> {
+        let mut bytes = &self.0[self.header_len()..];
+        if self.is_v4() {
+            let flags = word(self.0, 6);
+            let fragment = Fragment {
+                id: word(self.0, 4).into(),
+                offset: 8 * usize::from(flags & FRAGMENT_OFFSET),
+                more: flags & MORE_FRAGMENTS != 0,
+            };
+            return Ok(Transport { protocol: self.0[9], bytes, fragment: fragment.unless_whole() });
+        }
+        let mut protocol = self.0[6];
+        // Hop-by-hop options, routing, and destination options.
+        while matches!(protocol, 0 | 43 | 60) {
+            let &[next, eights, ..] = bytes else { return Err(DropReason::Malformed) };
+            (protocol, bytes) =
+                (next, bytes.get(8 + 8 * usize::from(eights)..).ok_or(DropReason::Malformed)?);
+        }
+        if protocol != FRAGMENT {
+            return Ok(Transport { protocol, bytes, fragment: None });
+        }
+        let (header, bytes) = bytes.split_first_chunk::<8>().ok_or(DropReason::Malformed)?;
+        let fragment = Fragment {
+            id: u32::from_be_bytes(array(header, 4)),
+            offset: usize::from(word(header, 2) & !7),
+            more: header[3] & 1 != 0,
+        };
+        Ok(Transport { protocol: header[0], bytes, fragment: fragment.unless_whole() })
+    }
+}
+
+impl Fragment {
+    fn unless_whole(self) -> Option<Self> {
+        (self.more || self.offset != 0).then_some(self)
+    }
+}
+
+#[inline]
+fn is_v4(packet: &[u8]) -> bool {
+    packet[0] >> 4 == 4
+}
+
+/// The EtherType of a packet that has been parsed before.
+#[inline]
+pub fn ethertype(packet: &[u8]) -> u16 {
+    if is_v4(packet) { ethernet::IPV4 } else { ethernet::IPV6 }
+}
+
+/// Takes one from the TTL of a packet that has been parsed before.
+#[inline]
+pub fn decrement_ttl(packet: &mut [u8]) {
+    if is_v4(packet) {
+        let old = word(packet, 8);
+        packet[8] = packet[8].saturating_sub(1);
+        set_word(packet, 10, checksum::adjust(word(packet, 10), old, word(packet, 8)));
+    } else {
+        packet[7] = packet[7].saturating_sub(1);
+    }
+}
+
+/// The header of a packet of our own. Both addresses are of one family.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Header {
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    pub protocol: u8,
+    pub ttl: u8,
+    /// IPv4 only.
+    pub id: u16,
+}
+
+impl Header {
+    /// The bytes that [`Self::write`] fills.
+    pub fn written_len(&self) -> usize {
+        header_len_for(self.destination)
+    }
+
+    pub fn pseudo_header(&self, payload_len: usize) -> checksum::Sum {
+        checksum::Sum::pseudo_header(self.source, self.destination, self.protocol, payload_len)
+    }
+
+    /// Writes the front of `packet`, which is exactly as long as the packet.
+    pub fn write(&self, packet: &mut [u8]) {
+        let len = packet.len();
+        let header = &mut packet[..self.written_len()];
+        header.fill(0);
+        let address_len = if self.destination.is_ipv4() { 4 } else { 16 };
+        let addresses = header.rchunks_exact_mut(address_len).zip([self.destination, self.source]);
+        for (field, address) in addresses {
+            let wide = match address {
+                IpAddr::V4(address) => address.to_ipv6_mapped(),
+                IpAddr::V6(address) => address,
+            };
+            field.copy_from_slice(&wide.octets()[16 - address_len..]);
+        }
+        if self.destination.is_ipv4() {
+            (header[0], header[8], header[9]) = (0x45, self.ttl, self.protocol);
+            set_word(header, 2, len as u16);
+            set_word(header, 4, self.id);
+            set_word(header, 10, checksum::of(header));
+        } else {
+            (header[0], header[6], header[7]) = (0x60, self.protocol, self.ttl);
+            set_word(header, 4, (len - V6_HEADER_LEN) as u16);
+        }
+    }
+}
+
+/// The length of a header without options, for packets to `destination`.
+pub fn header_len_for(destination: IpAddr) -> usize {
+    if destination.is_ipv4() { V4_HEADER_LEN } else { V6_HEADER_LEN }
+}

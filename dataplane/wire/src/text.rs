@@ -1,0 +1,57 @@
+//! Values as people write them.
+
+/// Text that does not spell the value asked for.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{text:?} is not {expected}")]
+pub struct ParseError {
+    text: String,
+    expected: String,
+}
+
+impl ParseError {
+    /// `expected` completes the sentence "… is not", and should show an example.
+    pub fn new(text: &str, expected: impl Into<String>) -> Self {
+        Self { text: text.chars().take(80).collect(), expected: expected.into() }
+    }
+}
+
+/// Serialises a type as its `Display` text, and validates it with `FromStr` when it is read.
+#[macro_export]
+macro_rules! serde_as_text {
+    ($type:ty) => {
+        impl ::serde::Serialize for $type {
+            fn serialize<S: ::serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> ::serde::Deserialize<'de> for $type {
+            fn deserialize<D: ::serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(::serde::de::Error::custom)
+            }
+        }
+    };
+}
+
+/// Reads `N` bytes written as `02:00:5e`, `02-00-5E`, `2:0:5e`, `0200.5e00.0001` or `0x02005e`.
+pub(crate) fn parse_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
+    let text = text.trim();
+    let text = text.strip_prefix("0x").unwrap_or(text);
+    let groups: Vec<&str> = text.split([':', '-', '.', ' ']).collect();
+    let digits = if groups.len() == N && groups.iter().all(|group| matches!(group.len(), 1 | 2)) {
+        groups.iter().map(|group| format!("{group:0>2}")).collect()
+    } else if groups.iter().all(|group| group.len() % 2 == 0) {
+        groups.concat()
+    } else {
+        return None;
+    };
+    if digits.len() != 2 * N || !digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+        return None;
+    }
+    u64::from_str_radix(&digits, 16).ok()?.to_be_bytes().last_chunk().copied()
+}
+
+pub(crate) fn write_hex(formatter: &mut std::fmt::Formatter<'_>, bytes: &[u8]) -> std::fmt::Result {
+    let pairs: Vec<String> = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+    formatter.pad(&pairs.join(":"))
+}

@@ -1,0 +1,61 @@
+//! Every vector path against its portable twin, and that against a crate we did not write.
+
+use gsehub_wire::Simd;
+use gsehub_wire::crc::{Crc32, crc8};
+
+fn noise(len: usize) -> Vec<u8> {
+    (0..len as u64).map(|i| (i.wrapping_mul(0x9E37_79B9_7F4A_7C15).wrapping_mul(i | 1) >> 56) as u8).collect()
+}
+
+fn lengths() -> impl Iterator<Item = usize> {
+    (0..=1100).chain([1500, 4095, 4096, 7264, 65_535])
+}
+
+#[test]
+fn check_values_of_the_standards() {
+    assert_eq!(crc8(&[0x72, 0, 0, 0, 0x02, 0xF0, 0, 0, 0]), 0x15);
+    for simd in Simd::available() {
+        assert_eq!(Crc32::START.update(simd, b"123456789").value(), 0x0376_E6E7);
+    }
+}
+
+#[test]
+fn every_crc_path_agrees_with_crc_fast() {
+    let bytes = noise(66_000);
+    for (len, start) in lengths().flat_map(|len| [(len, 0), (len, 7)]) {
+        let input = &bytes[start..start + len];
+        let expected = crc_fast::checksum(crc_fast::CrcAlgorithm::Crc32Mpeg2, input) as u32;
+        for simd in Simd::available() {
+            assert_eq!(Crc32::START.update(simd, input).value(), expected, "{simd}, {len} bytes");
+            let (front, back) = input.split_at(len / 3);
+            assert_eq!(
+                Crc32::START.update(simd, front).update(simd, back).value(),
+                expected,
+                "{simd}, {len} bytes"
+            );
+        }
+    }
+}
+
+#[test]
+fn every_copy_path_writes_exactly_its_bytes() {
+    let source = noise(66_000);
+    for (len, at) in lengths().flat_map(|len| [0, 1, 31, 63].map(|at| (len, at))) {
+        let source = &source[3..3 + len];
+        let mut expected = vec![0xAA; len + 200];
+        let crc = Crc32::START.update_copying(Simd::PORTABLE, &mut expected[at..at + len], source);
+        assert_eq!(&expected[at..at + len], source);
+        for simd in Simd::available() {
+            let (mut plain, mut fused) = (vec![0xAA; len + 200], vec![0xAA; len + 200]);
+            simd.copy(&mut plain[at..at + len], source);
+            assert_eq!(Crc32::START.update_copying(simd, &mut fused[at..at + len], source), crc);
+            assert!(plain == expected && fused == expected, "{simd}, {len} bytes at {at}");
+        }
+    }
+}
+
+#[test]
+#[cfg(target_arch = "x86_64")]
+fn a_vector_path_is_found_where_the_processor_has_one() {
+    assert_eq!(Simd::available().len() > 1, is_x86_feature_detected!("pclmulqdq"));
+}
