@@ -1,0 +1,16 @@
+//! The logic of the hub: where a packet goes, when it leaves, and how it is put together again.
+//!
+//! There is no I/O here, no clock and no thread. Time is an argument and packets are any
+//! `AsRef<[u8]>`, so the same code serves live ports and files. `handle_*` methods take input and
+//! `poll_*` methods give output; neither allocates or frees.
+
+pub mod classify;
+pub mod queue;
+pub mod reassemble;
+pub mod schedule;
+
+/// Nanoseconds from a start of the caller's choice.
+pub type Nanos = u64;
+
+pub const MILLISECOND: Nanos = 1_000_000;
+pub const SECOND: Nanos = 1_000_000_000;

@@ -1,0 +1,284 @@
+//! The GSE receiver (GOST R 56451 annex B): takes frames and delivers PDUs.
+
+use gsehub_wire::bbframe::{BbHeader, Frame, StreamFormat};
+use gsehub_wire::crc::Crc32;
+use gsehub_wire::gse::extension::{self, FIRST_ETHERTYPE, Payload};
+use gsehub_wire::gse::{self, Label, LabelField, LabelFilter, MAX_PACKET_LEN, Packet, Pdu, Split};
+use gsehub_wire::{DropReason, Drops, Quirk, Quirks, Simd};
+
+use super::fragments::{Fragments, STREAMS, Start};
+
+#[derive(Debug, Clone)]
+pub struct ReceiverConfig {
+    /// Follow only this stream. The frames of a single-stream carrier count as ISI 0.
+    pub isi: Option<u8>,
+    pub filter: LabelFilter,
+    /// Accept a Total_Length that is 2 too high.
+    pub lenient: bool,
+    /// The PDUs that can be open at once, over all streams. Each may come to use 64 KiB.
+    pub buffers: u16,
+}
+
+impl Default for ReceiverConfig {
+    fn default() -> Self {
+        Self { isi: None, filter: LabelFilter::default(), lenient: false, buffers: 256 }
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct ReceiverCounters {
+    pub frames: u64,
+    /// Payloads delivered.
+    pub pdus: u64,
+    pub bytes: u64,
+    /// PDUs that were put together from fragments.
+    pub reassembled: u64,
+    pub drops: Drops,
+    pub quirks: Quirks,
+}
+
+/// A payload, and whom it was for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Received<'a> {
+    pub label: Label,
+    pub payload: Payload<'a>,
+}
+
+#[derive(Debug)]
+pub struct Receiver {
+    isi: Option<u8>,
+    packets: PacketReader,
+    /// For each stream, the start of a GSE-HEM packet whose end is in a later frame.
+    slices: Box<[Slice]>,
+    slice_bytes: Box<[u8]>,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+struct Slice {
+    len: usize,
+    /// The label that it may re-use, from the frame in which it started.
+    reusable: Option<Label>,
+}
+
+impl Receiver {
+    pub fn new(config: ReceiverConfig, simd: Simd) -> Self {
+        let fragments = Fragments::new(config.buffers, config.lenient, simd);
+        Self {
+            isi: config.isi,
+            packets: PacketReader {
+                filter: config.filter,
+                fragments,
+                simd,
+                counters: ReceiverCounters::default(),
+            },
+            slices: vec![Slice::default(); STREAMS].into(),
+            slice_bytes: vec![0; STREAMS * MAX_PACKET_LEN].into(),
+        }
+    }
+
+    pub fn counters(&self) -> &ReceiverCounters {
+        &self.packets.counters
+    }
+
+    /// The PDUs of which only a part has arrived.
+    pub fn open(&self) -> usize {
+        self.packets.fragments.open()
+    }
+
+    #[inline]
+    pub fn handle_frame(&mut self, frame: &Frame<'_>, mut deliver: impl FnMut(Received<'_>)) {
+        let header = &frame.header;
+        let stream = header.isi.unwrap_or(0);
+        let counters = &mut self.packets.counters;
+        counters.frames += 1;
+        counters.quirks.add(Quirk::Multistream, header.isi.is_some().into());
+        if self.isi.is_some_and(|chosen| chosen != stream) {
+            return counters.drops.count(DropReason::StreamFiltered);
+        }
+        if !matches!(header.format, StreamFormat::GenericContinuous | StreamFormat::GseHem) {
+            return counters.drops.count(DropReason::NotGse);
+        }
+        self.packets.fragments.next_frame(stream, &mut counters.drops);
+
+        let is_hem = header.format == StreamFormat::GseHem;
+        let field = if is_hem {
+            self.continue_slice(stream, frame, &mut deliver)
+        } else {
+            self.lose_slice(stream);
+            self.without_frame_crc(frame)
+        };
+        let mut reusable = None;
+        let unread = self.packets.read(stream, field, &mut reusable, &mut deliver);
+        if is_hem && !unread.is_empty() {
+            slice_buffer(&mut self.slice_bytes, stream)[..unread.len()].copy_from_slice(unread);
+            self.slices[usize::from(stream)] = Slice { len: unread.len(), reusable };
+        } else if !unread.is_empty() {
+            self.packets.counters.drops.count(DropReason::GseLengthOverrun);
+        }
+    }
+
+    /// Ends the input, and counts what was left incomplete.
+    pub fn finish(&mut self) {
+        let slices = self.slices.iter_mut().map(std::mem::take).filter(|slice| slice.len > 0).count();
+        let open = self.packets.fragments.clear();
+        self.packets.counters.drops.add(DropReason::Unfinished, (slices + open) as u64);
+    }
+
+    /// Some modulators end the data field with a CRC-32, and say so with SYNC = 1.
+    #[inline]
+    fn without_frame_crc<'a>(&mut self, frame: &Frame<'a>) -> &'a [u8] {
+        let Some((field, crc)) = frame.data_field().split_last_chunk().filter(|_| frame.header.sync == 1)
+        else {
+            return frame.data_field();
+        };
+        // What it covers is unconfirmed, so either reading passes.
+        let with_header = &frame.bytes()[..BbHeader::LEN + field.len()];
+        let covers =
+            |bytes| Crc32::START.update(self.packets.simd, bytes).value() == u32::from_be_bytes(*crc);
+        let quirk =
+            if covers(field) || covers(with_header) { Quirk::FrameCrc } else { Quirk::FrameCrcMismatch };
+        self.packets.counters.quirks.count(quirk);
+        field
+    }
+
+    /// Deals with the bytes before SYNCD, and returns those from there on.
+    fn continue_slice<'a>(
+        &mut self,
+        stream: u8,
+        frame: &Frame<'a>,
+        deliver: &mut impl FnMut(Received<'_>),
+    ) -> &'a [u8] {
+        let field = frame.data_field();
+        let starts_none = frame.header.syncd == BbHeader::NO_PACKET_START;
+        let first_start = if starts_none { field.len() } else { usize::from(frame.header.syncd / 8) };
+        let (continuation, packets) = field.split_at(first_start.min(field.len()));
+
+        let mut slice = std::mem::take(&mut self.slices[usize::from(stream)]);
+        if slice.len == 0 {
+            let is_padding = starts_none && continuation.iter().all(|&byte| byte == 0);
+            self.packets
+                .counters
+                .drops
+                .add(DropReason::SliceLost, (!continuation.is_empty() && !is_padding).into());
+            return packets;
+        }
+        let buffer = slice_buffer(&mut self.slice_bytes, stream);
+        let taken = continuation.len().min(MAX_PACKET_LEN - slice.len);
+        buffer[slice.len..][..taken].copy_from_slice(&continuation[..taken]);
+        match gse::split(&buffer[..slice.len + taken]) {
+            Split::Incomplete if starts_none => {
+                self.slices[usize::from(stream)] = Slice { len: slice.len + taken, ..slice }
+            }
+            // Only padding may lie between its end and the next packet. Anything else means a missed frame.
+            Split::Packet { packet, .. }
+                if continuation[packet.len() - slice.len..].iter().all(|&byte| starts_none && byte == 0) =>
+            {
+                self.packets.read(stream, packet, &mut slice.reusable, deliver);
+            }
+            _ => self.packets.counters.drops.count(DropReason::SliceLost),
+        }
+        packets
+    }
+
+    #[inline]
+    fn lose_slice(&mut self, stream: u8) {
+        if std::mem::take(&mut self.slices[usize::from(stream)].len) > 0 {
+            self.packets.counters.drops.count(DropReason::SliceLost);
+        }
+    }
+}
+
+fn slice_buffer(all: &mut [u8], stream: u8) -> &mut [u8] {
+    &mut all[usize::from(stream) * MAX_PACKET_LEN..][..MAX_PACKET_LEN]
+}
+
+/// The part of the receiver that sees whole GSE packets.
+#[derive(Debug)]
+struct PacketReader {
+    filter: LabelFilter,
+    fragments: Fragments,
+    simd: Simd,
+    counters: ReceiverCounters,
+}
+
+impl PacketReader {
+    /// Handles the packets of `field`, and returns the start of one that runs past its end.
+    #[inline(always)]
+    fn read<'a>(
+        &mut self,
+        stream: u8,
+        mut field: &'a [u8],
+        reusable: &mut Option<Label>,
+        deliver: &mut impl FnMut(Received<'_>),
+    ) -> &'a [u8] {
+        loop {
+            let packet = match gse::split(field) {
+                Split::End => return &[],
+                Split::Incomplete => return field,
+                Split::Packet { packet, rest } => {
+                    field = rest;
+                    packet
+                }
+            };
+            match Packet::parse(packet) {
+                Ok(Packet::Complete { protocol, label, data }) => match self.admit(label, reusable) {
+                    Ok(label) => unwrap(Pdu { protocol, label, data }, &mut self.counters, deliver),
+                    Err(reason) => self.counters.drops.count(reason),
+                },
+                Ok(Packet::First { frag_id, total_length, protocol, label, data }) => {
+                    let start = self.admit(label, reusable).map(|admitted| Start {
+                        total_length,
+                        protocol,
+                        field: label,
+                        label: admitted,
+                    });
+                    self.fragments.start(stream, frag_id, start, data, &mut self.counters);
+                }
+                Ok(Packet::Later { frag_id, data, crc, odd_label_type }) => {
+                    self.counters.quirks.add(Quirk::FragmentLabelType, odd_label_type.into());
+                    if let Some(pdu) = self.fragments.append(stream, frag_id, data, crc, &mut self.counters) {
+                        unwrap(pdu, &mut self.counters, deliver);
+                    }
+                }
+                Err(reason) => {
+                    // Its label is unknown, and must not be mistaken for the one before.
+                    *reusable = None;
+                    self.counters.drops.count(reason);
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn admit(&self, field: LabelField, reusable: &mut Option<Label>) -> Result<Label, DropReason> {
+        let label = match field {
+            LabelField::Reused => reusable.ok_or(DropReason::LabelReuseInvalid)?,
+            LabelField::Sent(label) => {
+                *reusable = (label != Label::NONE).then_some(label);
+                label
+            }
+        };
+        if self.filter.passes(label) { Ok(label) } else { Err(DropReason::LabelFiltered) }
+    }
+}
+
+#[inline(always)]
+fn unwrap(
+    Pdu { protocol, label, data }: Pdu<'_>,
+    counters: &mut ReceiverCounters,
+    deliver: &mut impl FnMut(Received<'_>),
+) {
+    let mut accept = |payload: Result<Payload<'_>, DropReason>| match payload {
+        Ok(payload) => {
+            counters.pdus += 1;
+            counters.bytes += payload.data.len() as u64;
+            deliver(Received { label, payload });
+        }
+        Err(reason) => counters.drops.count(reason),
+    };
+    if protocol >= FIRST_ETHERTYPE {
+        accept(Ok(Payload { protocol, data, timestamp: None }));
+    } else {
+        extension::unwrap(protocol, data, accept);
+    }
+}
