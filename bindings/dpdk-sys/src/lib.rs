@@ -1,0 +1,14 @@
+//! Raw bindings to the system's DPDK and to `shim.c`. Use the `dpdk` crate, which makes them safe.
+#![allow(unsafe_code, non_camel_case_types, clippy::undocumented_unsafe_blocks)]
+
+macro_rules! opaque {
+    ($($name:ident),*) => {$(
+        /// Only ever behind a pointer: its layout differs from one DPDK release to the next.
+        #[repr(C)]
+        pub struct $name([u8; 0]);
+    )*};
+}
+
+opaque!(rte_mbuf, rte_mempool, rte_ring);
+
+include!(concat!(env!("OUT_DIR"), "/bindings.rs"));

@@ -1,0 +1,57 @@
+//! A safe wrapper for the parts of DPDK that gsehub uses.
+//!
+//! Ownership follows Rust's rules: an [`Mbuf`] has one owner and is freed when dropped, a [`Queue`]
+//! is used by one thread at a time, and a [`Port`] closes when its last queue has gone. The
+//! environment and the pools live as long as the process, so no buffer can outlive its memory.
+#![allow(unsafe_code)]
+
+mod eal;
+mod mbuf;
+mod pool;
+mod port;
+
+pub use eal::{Eal, Registration};
+pub use mbuf::{Mbuf, free_all};
+pub use pool::Pool;
+pub use port::{Device, Features, Port, PortConfig, Queue, Status};
+
+use std::ffi::{CStr, CString, c_int};
+
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{action}: {message}")]
+pub struct Error {
+    action: String,
+    message: String,
+    /// As in `errno`.
+    pub code: i32,
+}
+
+impl Error {
+    fn new(action: impl Into<String>, code: c_int) -> Self {
+        // SAFETY: for any number it returns a terminated string, which is copied at once.
+        let message = unsafe { CStr::from_ptr(dpdk_sys::rte_strerror(code)) }.to_string_lossy().into();
+        Self { action: action.into(), message, code }
+    }
+
+    /// For calls that leave their reason in `rte_errno`.
+    fn last(action: impl Into<String>) -> Self {
+        // SAFETY: it only reads a thread-local number.
+        Self::new(action, unsafe { dpdk_sys::gsehub_errno() })
+    }
+}
+
+/// For calls that return a negative `errno`.
+fn check(action: &str, status: c_int) -> Result<(), Error> {
+    if status < 0 { Err(Error::new(action, -status)) } else { Ok(()) }
+}
+
+fn c_string(text: &str) -> Result<CString, Error> {
+    CString::new(text)
+        .map_err(|_| Error::new(format!("passing on {text:?}"), rustix::io::Errno::INVAL.raw_os_error()))
+}
+
+/// Such as "DPDK 22.11.11".
+pub fn version() -> String {
+    // SAFETY: it needs no environment, and returns a terminated static string.
+    unsafe { CStr::from_ptr(dpdk_sys::gsehub_version()) }.to_string_lossy().into()
+}

@@ -1,0 +1,63 @@
+//! A pool of packet buffers.
+
+use std::ptr::NonNull;
+
+use arrayvec::ArrayVec;
+
+use crate::mbuf::{Mbuf, extend};
+use crate::{Eal, Error, c_string};
+
+/// A pool is never freed, so its handle may be copied and its buffers need no lifetime.
+#[derive(Debug, Clone, Copy)]
+pub struct Pool {
+    pub(crate) raw: NonNull<dpdk_sys::rte_mempool>,
+    room: u16,
+}
+
+// SAFETY: a pool is made for many producers and consumers, and each cache belongs to one thread.
+unsafe impl Send for Pool {}
+// SAFETY: as above.
+unsafe impl Sync for Pool {}
+
+impl Pool {
+    /// The buffers that a registered thread may keep for itself, times 1.5 at worst.
+    pub const CACHE: u32 = 128;
+
+    /// `count` buffers for `room` bytes each after their headroom, on a NUMA `node` if one is given.
+    pub fn new(eal: Eal, count: u32, room: u16, node: Option<u32>) -> Result<Self, Error> {
+        let name = c_string(&eal.fresh_name("pool"))?;
+        let size = room.saturating_add(dpdk_sys::GSEHUB_HEADROOM);
+        let node = node.map_or(-1, |node| node as i32);
+        let _setup = eal.setup();
+        // SAFETY: the environment is running, the name is terminated, and DPDK checks the rest.
+        let raw = unsafe {
+            dpdk_sys::rte_pktmbuf_pool_create(name.as_ptr(), count, Self::CACHE.min(count / 2), 0, size, node)
+        };
+        let raw = NonNull::new(raw)
+            .ok_or_else(|| Error::last(format!("making {count} buffers of {size} bytes")))?;
+        Ok(Self { raw, room: size - dpdk_sys::GSEHUB_HEADROOM })
+    }
+
+    /// The bytes that a fresh buffer can hold.
+    #[inline]
+    pub fn room(&self) -> usize {
+        self.room.into()
+    }
+
+    /// Fills up `burst` with empty buffers, in one call. If the pool has too few it adds none.
+    #[inline]
+    pub fn fill<const N: usize>(&self, burst: &mut ArrayVec<Mbuf, N>) {
+        // SAFETY: DPDK writes all the buffers asked for and returns 0, or writes none that count.
+        unsafe {
+            extend(burst, |place, room| {
+                if dpdk_sys::gsehub_alloc_bulk(self.raw.as_ptr(), place, room as u32) == 0 { room } else { 0 }
+            });
+        }
+    }
+
+    /// The buffers that are in neither the pool nor a cache. Exact only while nothing takes or frees.
+    pub fn in_use(&self) -> u32 {
+        // SAFETY: the pool is live, and this only reads it.
+        unsafe { dpdk_sys::rte_mempool_in_use_count(self.raw.as_ptr()) }
+    }
+}

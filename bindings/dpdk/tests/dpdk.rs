@@ -1,0 +1,74 @@
+//! The wrapper on the real DPDK, which needs neither root nor huge pages for these devices.
+
+use arrayvec::ArrayVec;
+use dpdk::{Device, Eal, Mbuf, Pool, PortConfig, free_all};
+
+fn eal() -> Eal {
+    let arguments = "--no-huge -m 128 --no-pci --no-shconf --no-telemetry --log-level=*:error";
+    let core = (0..).find(|&core| rustix::thread::sched_getaffinity(None).unwrap().is_set(core)).unwrap();
+    let arguments = format!("{arguments} --lcores=0@{core}");
+    let before = rustix::thread::sched_getaffinity(None).unwrap();
+    let eal = Eal::start(&arguments.split(' ').map(String::from).collect::<Vec<_>>()).unwrap();
+    assert_eq!(rustix::thread::sched_getaffinity(None).unwrap(), before, "the caller was left pinned");
+    eal
+}
+
+fn config(pool: Pool) -> PortConfig {
+    PortConfig { queues: 1, mtu: 1500, descriptors: 64, offloads: true, promiscuous: false, pool }
+}
+
+fn take<const N: usize>(pool: Pool) -> ArrayVec<Mbuf, N> {
+    let mut burst = ArrayVec::new();
+    pool.fill(&mut burst);
+    burst
+}
+
+#[test]
+fn a_window_never_leaves_its_buffer() {
+    let pool = Pool::new(eal(), 7, 100, None).unwrap();
+    let mut packet = take::<1>(pool).pop().unwrap();
+    assert!(!packet.select(0, 101) && !packet.select(usize::MAX, 2) && packet.select(0, 100));
+    packet.as_mut()[10..13].copy_from_slice(b"abc");
+    assert!(packet.select(11, 2) && packet.prepend(1) && !packet.prepend(1000));
+    assert_eq!(packet.as_ref(), b"abc");
+}
+
+#[test]
+fn buffers_come_all_or_none_and_go_back() {
+    let pool = Pool::new(eal(), 15, 100, None).unwrap();
+    let (mut first, second, third) = (take::<8>(pool), take::<8>(pool), take::<7>(pool));
+    assert_eq!((first.len(), second.len(), third.len(), pool.in_use()), (8, 0, 7, 15));
+    free_all(&mut first);
+    drop(third);
+    assert_eq!(pool.in_use(), 0);
+}
+
+#[test]
+fn after_a_partial_transmit_the_unsent_are_still_ours() {
+    let pool = Pool::new(eal(), 63, 100, None).unwrap();
+    let (near, far) = Device::ring_pair(eal(), 1, 8).unwrap();
+    let [mut near, mut far] = [near, far].map(|device| device.start(config(pool)).unwrap().1.remove(0));
+    let mut burst = take::<10>(pool);
+    for (number, packet) in burst.iter_mut().enumerate() {
+        assert!(packet.select(0, 1));
+        packet.as_mut()[0] = number as u8;
+    }
+    near.transmit(&mut burst);
+    let mut received = ArrayVec::<Mbuf, 4>::new();
+    far.receive(&mut received);
+    let numbers = |packets: &[Mbuf]| packets.iter().map(|packet| packet.as_ref()[0]).collect::<Vec<_>>();
+    assert_eq!((numbers(&burst), numbers(&received)), (vec![7, 8, 9], vec![0, 1, 2, 3]));
+    drop((burst, received, near, far));
+    assert_eq!(pool.in_use(), 0, "the packets left in the ring were not freed");
+}
+
+#[test]
+fn a_device_opens_once_and_an_unknown_one_not_at_all() {
+    let pool = Pool::new(eal(), 63, 2048, None).unwrap();
+    let (port, mut queues) = Device::open(eal(), "net_null0,size=100").unwrap().start(config(pool)).unwrap();
+    let mut burst = ArrayVec::<Mbuf, 8>::new();
+    queues[0].receive(&mut burst);
+    assert!(port.status().link_up && burst.is_full() && burst[0].as_ref().len() == 100);
+    assert!(Device::open(eal(), "net_null0").unwrap_err().to_string().contains("second time"));
+    assert!(Device::open(eal(), "net_nonsense0").unwrap_err().to_string().contains("probing"));
+}
