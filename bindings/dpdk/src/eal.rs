@@ -9,6 +9,8 @@ use rustix::thread::{sched_getaffinity, sched_setaffinity};
 
 use crate::{Error, c_string};
 
+static OUTCOME: OnceLock<Result<Eal, Error>> = OnceLock::new();
+
 /// Proof that the environment is running.
 #[derive(Debug, Clone, Copy)]
 pub struct Eal(());
@@ -16,8 +18,11 @@ pub struct Eal(());
 impl Eal {
     /// Starts the environment. DPDK allows one attempt, so later calls get the outcome of the first.
     pub fn start(arguments: &[String]) -> Result<Self, Error> {
-        static OUTCOME: OnceLock<Result<Eal, Error>> = OnceLock::new();
         OUTCOME.get_or_init(|| Self::initialise(arguments)).clone()
+    }
+
+    pub fn running() -> Option<Self> {
+        OUTCOME.get()?.as_ref().ok().copied()
     }
 
     fn initialise(arguments: &[String]) -> Result<Self, Error> {

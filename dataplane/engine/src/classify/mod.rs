@@ -6,7 +6,7 @@ mod routes;
 pub use bridge::{Attachment, BridgeTable, Delivery};
 pub use routes::{Match, RouteTable};
 
-use gsehub_wire::net::{ethernet, ip};
+use gsehub_wire::net::ip;
 
 use crate::schedule::TerminalId;
 
@@ -38,16 +38,6 @@ impl Class {
     #[inline]
     pub fn of_packet(packet: ip::Packet<'_>) -> Self {
         Self::new(packet.dscp() >> 3)
-    }
-
-    /// That of the IP packet inside a bridged frame, if there is one.
-    pub fn of_frame(header: &ethernet::Header, body: &[u8]) -> Self {
-        match header.ethertype {
-            ethernet::IPV4 | ethernet::IPV6 => {
-                ip::Packet::parse(body).map(Self::of_packet).unwrap_or_default()
-            }
-            _ => Self::default(),
-        }
     }
 
     #[inline]

@@ -72,6 +72,12 @@ impl<T> Match<T> {
         matches!(address, IpAddr::V4(address) if self.prefix_len <= 30 && address.to_bits().trailing_ones() >= 32 - u32::from(self.prefix_len))
     }
 
+    /// Whether the route names multicast groups, and does not merely cover them as a default does.
+    #[inline]
+    pub fn is_multicast_route(&self, address: IpAddr) -> bool {
+        address.is_multicast() && self.prefix_len >= if address.is_ipv4() { 4 } else { 8 }
+    }
+
     /// The label that stands in for the terminal's own when `address` is a group's.
     #[inline]
     pub fn group_label(&self, address: IpAddr) -> Option<Label> {

@@ -1,0 +1,90 @@
+//! A worker's thread, and the control thread's ends of its two rings.
+
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use rtrb::{Consumer, Producer, RingBuffer};
+use rustix::thread::{CpuSet, sched_setaffinity};
+
+use super::Error;
+use crate::worker::{AnyWorker, Control, Order};
+
+/// How long a worker may take over an order.
+pub const PATIENCE: Duration = Duration::from_secs(10);
+const ORDERS: usize = 1024;
+
+pub struct WorkerThread {
+    index: usize,
+    pub core: Option<usize>,
+    orders: Producer<Order>,
+    done: Consumer<Order>,
+    /// Orders not yet answered. Between calls, these are the ones that were given up on.
+    unanswered: usize,
+    handle: Option<JoinHandle<Box<dyn AnyWorker>>>,
+}
+
+impl WorkerThread {
+    /// Starts the worker that `make` builds around its ends of the rings, pinned if it has a core.
+    pub fn spawn(
+        index: usize,
+        core: Option<usize>,
+        make: impl FnOnce(Control) -> Box<dyn AnyWorker>,
+    ) -> Result<Self, Error> {
+        let ((orders, their_orders), (their_done, done)) = (RingBuffer::new(ORDERS), RingBuffer::new(ORDERS));
+        let mut worker = make(Control { orders: their_orders, done: their_done });
+        let work = move || {
+            if let Some(core) = core {
+                let mut cores = CpuSet::new();
+                cores.set(core);
+                if let Err(error) = sched_setaffinity(None, &cores) {
+                    tracing::warn!("worker {index} could not be pinned to core {core}: {error}");
+                }
+            }
+            worker.run();
+            worker
+        };
+        let handle = std::thread::Builder::new().name(format!("worker-{index}")).spawn(work);
+        let handle = handle.map_err(|error| Error::System(format!("starting worker {index}: {error}")))?;
+        Ok(Self { index, core, orders, done, unanswered: 0, handle: Some(handle) })
+    }
+
+    /// Has the orders carried out, and returns them as the worker did.
+    pub fn order(&mut self, orders: impl IntoIterator<Item = Order>) -> Result<Vec<Order>, Error> {
+        let mut orders = orders.into_iter().peekable();
+        let (mut done, stale) = (Vec::new(), self.unanswered);
+        let mut progress_at = Instant::now();
+        loop {
+            while let Some(order) = orders.next_if(|_| !self.orders.is_full()) {
+                self.unanswered += usize::from(self.orders.push(order).is_ok());
+            }
+            let has_ended = self.handle.as_ref().is_none_or(JoinHandle::is_finished);
+            while let Ok(order) = self.done.pop() {
+                done.push(order);
+                self.unanswered -= 1;
+                progress_at = Instant::now();
+            }
+            if self.unanswered == 0 && orders.peek().is_none() {
+                return Ok(done.split_off(stale));
+            } else if has_ended {
+                return Err(Error::WorkerStopped(self.index));
+            } else if progress_at.elapsed() > PATIENCE {
+                return Err(Error::WorkerStalled(self.index));
+            }
+            std::thread::sleep(Duration::from_micros(100));
+        }
+    }
+
+    pub fn stop(&mut self) -> Result<Box<dyn AnyWorker>, Error> {
+        self.order([Order::Stop])?;
+        self.handle.take().and_then(|handle| handle.join().ok()).ok_or(Error::WorkerStopped(self.index))
+    }
+}
+
+impl Drop for WorkerThread {
+    fn drop(&mut self) {
+        // One that has stalled already is not waited for again.
+        if self.handle.is_some() && self.unanswered == 0 {
+            let _ = self.stop();
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! DPDK's buffers and queues, as the workers use them.
+
+use arrayvec::ArrayVec;
+use dpdk::{Eal, Mbuf, Queue};
+use gsehub_wire::net::ip;
+
+use super::{Buffer, Burst, LARGE, Link, Pool, PoolSize, SMALL};
+
+impl Buffer for Mbuf {
+    #[inline]
+    fn select(&mut self, start: usize, len: usize) {
+        assert!(Mbuf::select(self, start, len), "a window outside its buffer");
+    }
+
+    #[inline]
+    fn prepend(&mut self, count: usize) -> bool {
+        Mbuf::prepend(self, count)
+    }
+
+    #[inline]
+    fn ip_checksum_verified(&self) -> bool {
+        Mbuf::ip_checksum_verified(self)
+    }
+
+    #[inline]
+    fn udp_checksum_verified(&self) -> bool {
+        self.l4_checksum_verified()
+    }
+
+    fn offload_udp_checksum(&mut self, ethernet_len: usize, is_ipv4: bool) {
+        let ip_len = if is_ipv4 { ip::V4_HEADER_LEN } else { ip::V6_HEADER_LEN };
+        Mbuf::offload_udp_checksum(self, ethernet_len as u8, ip_len as u8, is_ipv4);
+    }
+}
+
+/// The pools of one NUMA node.
+#[derive(Debug, Clone, Copy)]
+pub struct NodePools {
+    pub small: dpdk::Pool,
+    pub large: dpdk::Pool,
+}
+
+impl NodePools {
+    pub fn new(eal: Eal, size: PoolSize, node: Option<u32>) -> Result<Self, dpdk::Error> {
+        Ok(Self {
+            small: dpdk::Pool::new(eal, size.small, SMALL as u16, node)?,
+            large: dpdk::Pool::new(eal, size.large, LARGE as u16, node)?,
+        })
+    }
+
+    pub fn in_use(&self) -> u64 {
+        u64::from(self.small.in_use()) + u64::from(self.large.in_use())
+    }
+}
+
+/// Takes and frees by the burst, so that C is not entered for each packet.
+#[derive(Debug)]
+pub struct MbufPool {
+    pools: NodePools,
+    small: Burst<Mbuf>,
+    large: ArrayVec<Mbuf, 8>,
+    used: ArrayVec<Mbuf, 64>,
+}
+
+impl MbufPool {
+    pub fn new(pools: NodePools) -> Self {
+        Self { pools, small: ArrayVec::new(), large: ArrayVec::new(), used: ArrayVec::new() }
+    }
+}
+
+#[inline]
+fn pop_or_refill<const N: usize>(stock: &mut ArrayVec<Mbuf, N>, pool: &dpdk::Pool) -> Option<Mbuf> {
+    if stock.is_empty() {
+        pool.fill(stock);
+    }
+    stock.pop()
+}
+
+impl Pool for MbufPool {
+    type Buffer = Mbuf;
+
+    #[inline]
+    fn take(&mut self, len: usize) -> Option<Mbuf> {
+        let mut buffer = if len <= SMALL {
+            pop_or_refill(&mut self.small, &self.pools.small)
+        } else {
+            pop_or_refill(&mut self.large, &self.pools.large)
+        }?;
+        buffer.select(0, len).then_some(buffer)
+    }
+
+    #[inline]
+    fn give(&mut self, buffer: Mbuf) {
+        self.used.push(buffer);
+        if self.used.is_full() {
+            self.flush();
+        }
+    }
+
+    #[inline]
+    fn flush(&mut self) {
+        if !self.used.is_empty() {
+            dpdk::free_all(&mut self.used);
+        }
+    }
+
+    fn on_this_thread(work: impl FnOnce()) {
+        let registration = Eal::running().map(Eal::register_thread);
+        if let Some(Err(error)) = &registration {
+            tracing::warn!("{error}; this worker has no buffer cache, and will be slower");
+        }
+        work();
+    }
+}
+
+impl Link<MbufPool> for Queue {
+    #[inline]
+    fn receive(&mut self, pool: &mut MbufPool, burst: &mut Burst<Mbuf>) -> u64 {
+        Queue::receive(self, burst);
+        if burst.iter().all(|packet| packet.chained_len().is_none()) { 0 } else { join_chains(pool, burst) }
+    }
+
+    #[inline]
+    fn transmit(&mut self, _pool: &mut MbufPool, burst: &mut Burst<Mbuf>) {
+        Queue::transmit(self, burst);
+    }
+}
+
+/// Ports get buffers that hold their MTU, but some drivers chain all the same. Returns the packets lost.
+#[cold]
+fn join_chains(pool: &mut MbufPool, burst: &mut Burst<Mbuf>) -> u64 {
+    let arrived = burst.len();
+    burst.retain(|packet| {
+        let Some(len) = packet.chained_len() else { return true };
+        let Some(mut joined) = pool.take(len) else { return false };
+        packet.copy_chain(joined.as_mut());
+        *packet = joined;
+        true
+    });
+    (arrived - burst.len()) as u64
+}

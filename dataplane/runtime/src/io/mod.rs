@@ -1,0 +1,91 @@
+//! The two back ends behind one set of traits: DPDK, and the kernel's devices and sockets.
+
+#[cfg(feature = "dpdk")]
+pub mod dpdk;
+pub mod heap;
+#[cfg(feature = "dpdk")]
+pub mod patchbay;
+pub mod socket;
+pub mod tuntap;
+
+use std::os::fd::BorrowedFd;
+
+use arrayvec::ArrayVec;
+
+pub const BURST: usize = 32;
+/// The room of an ordinary buffer.
+pub const SMALL: usize = 2048;
+/// The room of a buffer for a jumbo packet or a whole baseband frame.
+pub const LARGE: usize = 9728;
+
+pub type Burst<B> = ArrayVec<B, BURST>;
+
+/// Whether a port's packets need [`LARGE`] buffers.
+pub fn is_jumbo(mtu: u16) -> bool {
+    frame_len(mtu) > SMALL
+}
+
+/// The longest Ethernet frame of a port, allowing for two tags.
+pub fn frame_len(mtu: u16) -> usize {
+    usize::from(mtu) + 22
+}
+
+/// How many buffers there are of each size.
+#[derive(Debug, Clone, Copy)]
+pub struct PoolSize {
+    pub small: u32,
+    pub large: u32,
+}
+
+/// A packet, with room before it for a link header. The defaults are for a device that offloads nothing.
+pub trait Buffer: AsRef<[u8]> + AsMut<[u8]> + Send + 'static {
+    /// Keeps `len` bytes from `start` on, which the buffer is known to have room for.
+    fn select(&mut self, start: usize, len: usize);
+
+    /// Adds bytes at the front, unless the headroom has run out.
+    #[must_use]
+    fn prepend(&mut self, count: usize) -> bool;
+
+    fn ip_checksum_verified(&self) -> bool {
+        false
+    }
+
+    fn udp_checksum_verified(&self) -> bool {
+        false
+    }
+
+    /// Called only for a port that has this offload.
+    fn offload_udp_checksum(&mut self, _ethernet_len: usize, _is_ipv4: bool) {}
+}
+
+/// One worker's access to buffers.
+pub trait Pool: Send + 'static {
+    type Buffer: Buffer;
+
+    /// A buffer of `len` stale bytes, for `len` up to [`LARGE`].
+    fn take(&mut self, len: usize) -> Option<Self::Buffer>;
+
+    fn give(&mut self, buffer: Self::Buffer);
+
+    /// Ends a turn: what was given back becomes available to all.
+    fn flush(&mut self);
+
+    /// Runs a worker's loop on this thread, with whatever the back end asks of a thread.
+    fn on_this_thread(work: impl FnOnce()) {
+        work();
+    }
+}
+
+/// A pair of a port's queues, owned by one worker.
+pub trait Link<P: Pool>: Send {
+    /// Fills the empty `burst`, and says how many more packets arrived but found no buffer.
+    fn receive(&mut self, pool: &mut P, burst: &mut Burst<P::Buffer>) -> u64;
+
+    /// Sends from the front of `burst`, and leaves there what the device did not take.
+    fn transmit(&mut self, pool: &mut P, burst: &mut Burst<P::Buffer>);
+
+    /// What an idle worker can wait on.
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+}

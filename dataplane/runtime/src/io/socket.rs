@@ -1,0 +1,206 @@
+//! Frames through the kernel's UDP and TCP sockets. Nothing here blocks.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::os::fd::{AsFd, BorrowedFd};
+
+use gsehub_engine::{MILLISECOND, Nanos};
+use gsehub_wire::DropReason;
+use gsehub_wire::bbframe::MAX_FRAMED_LEN;
+use socket2::{Domain, Socket, Type};
+
+use crate::spec::{Listen, Transport};
+
+/// Asked of the kernel, which holds it to `net.core.rmem_max` and `wmem_max`.
+const SOCKET_BUFFER: usize = 4 << 20;
+const RECONNECT: Nanos = 250 * MILLISECOND;
+
+fn socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind, None)?;
+    socket.set_nonblocking(true)?;
+    if kind == Type::DGRAM {
+        socket.set_recv_buffer_size(SOCKET_BUFFER)?;
+        socket.set_send_buffer_size(SOCKET_BUFFER)?;
+    } else {
+        socket.set_tcp_nodelay(true)?;
+        socket.set_keepalive(true)?;
+    }
+    Ok(socket)
+}
+
+fn is_transient(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
+}
+
+/// A TCP connection that is made again whenever it is lost.
+#[derive(Debug)]
+pub struct Client {
+    server: SocketAddr,
+    stream: Option<TcpStream>,
+    retry_at: Nanos,
+}
+
+impl Client {
+    fn new(server: SocketAddr) -> Self {
+        Self { server, stream: None, retry_at: 0 }
+    }
+
+    fn keep_up(&mut self, now: Nanos) {
+        if self.stream.is_none() && now >= self.retry_at {
+            self.retry_at = now + RECONNECT;
+            // The outcome of the attempt shows at the next read or write.
+            self.stream = socket(self.server, Type::STREAM)
+                .ok()
+                .inspect(|socket| _ = socket.connect(&self.server.into()))
+                .map(Into::into);
+        }
+    }
+}
+
+#[derive(Debug)]
+pub enum FrameSender {
+    Udp(UdpSocket),
+    /// With the end of a frame that the connection has not taken yet.
+    Tcp {
+        client: Client,
+        unsent: Vec<u8>,
+    },
+}
+
+impl FrameSender {
+    pub fn open(to: SocketAddr, transport: Transport) -> io::Result<Self> {
+        if transport == Transport::Tcp {
+            return Ok(Self::Tcp { client: Client::new(to), unsent: Vec::with_capacity(MAX_FRAMED_LEN) });
+        }
+        let socket = socket(to, Type::DGRAM)?;
+        socket.connect(&to.into())?;
+        Ok(Self::Udp(socket.into()))
+    }
+
+    pub fn send(&mut self, bytes: &[u8]) -> Result<(), DropReason> {
+        let reason =
+            |error: &io::Error| if is_transient(error) { DropReason::TxFull } else { DropReason::OutputDown };
+        match self {
+            Self::Udp(socket) => socket.send(bytes).map(drop).map_err(|error| reason(&error)),
+            Self::Tcp { client, unsent } => {
+                write_unsent(client, unsent);
+                if !unsent.is_empty() {
+                    return Err(DropReason::TxFull);
+                }
+                unsent.extend_from_slice(bytes);
+                write_unsent(client, unsent);
+                if client.stream.is_some() { Ok(()) } else { Err(DropReason::OutputDown) }
+            }
+        }
+    }
+
+    /// Reconnects, and sends what is left of the last frame.
+    pub fn keep_up(&mut self, now: Nanos) {
+        if let Self::Tcp { client, unsent } = self {
+            client.keep_up(now);
+            write_unsent(client, unsent);
+        }
+    }
+}
+
+fn write_unsent(client: &mut Client, unsent: &mut Vec<u8>) {
+    if unsent.is_empty() {
+        return;
+    }
+    match client.stream.as_mut().map(|stream| stream.write(unsent)) {
+        Some(Ok(written)) => drop(unsent.drain(..written)),
+        Some(Err(error)) if is_transient(&error) => {}
+        _ => {
+            client.stream = None;
+            unsent.clear();
+        }
+    }
+}
+
+/// What a [`FrameSource`] has for its receiver.
+#[derive(Debug)]
+pub enum Arrival<'a> {
+    Datagram(&'a [u8]),
+    Bytes(&'a [u8]),
+    /// The connection ended, so a frame that it left unfinished will stay so.
+    Closed,
+}
+
+#[derive(Debug)]
+pub enum FrameSource {
+    Udp(UdpSocket),
+    /// A new connection replaces the last, which may have died without a word.
+    Server {
+        listener: TcpListener,
+        stream: Option<TcpStream>,
+    },
+    Client(Client),
+}
+
+impl FrameSource {
+    pub fn connect(server: SocketAddr) -> Self {
+        Self::Client(Client::new(server))
+    }
+
+    pub fn listen(listen: Listen, transport: Transport) -> io::Result<Self> {
+        let kind = if transport == Transport::Udp { Type::DGRAM } else { Type::STREAM };
+        let bind = |address: IpAddr| {
+            let address = SocketAddr::new(address, listen.port);
+            let socket = socket(address, kind)?;
+            socket.set_reuse_address(kind == Type::STREAM || address.ip().is_multicast())?;
+            if listen.address.is_none() && address.is_ipv6() {
+                socket.set_only_v6(false)?;
+            }
+            socket.bind(&address.into()).map(|()| socket)
+        };
+        let socket = match listen.address {
+            Some(address) => bind(address)?,
+            None => bind(Ipv6Addr::UNSPECIFIED.into()).or_else(|_| bind(Ipv4Addr::UNSPECIFIED.into()))?,
+        };
+        match listen.address.filter(IpAddr::is_multicast) {
+            Some(IpAddr::V4(group)) => socket.join_multicast_v4(&group, &Ipv4Addr::UNSPECIFIED)?,
+            Some(IpAddr::V6(group)) => socket.join_multicast_v6(&group, 0)?,
+            None => {}
+        }
+        if transport == Transport::Udp {
+            return Ok(Self::Udp(socket.into()));
+        }
+        socket.listen(4)?;
+        Ok(Self::Server { listener: socket.into(), stream: None })
+    }
+
+    pub fn receive<'a>(&mut self, now: Nanos, space: &'a mut [u8]) -> Option<Arrival<'a>> {
+        match self {
+            Self::Udp(socket) => socket.recv(space).ok().map(|len| Arrival::Datagram(&space[..len])),
+            Self::Server { listener, stream } => read(stream, space).or_else(|| {
+                *stream = Some(
+                    listener.accept().ok().filter(|(accepted, _)| accepted.set_nonblocking(true).is_ok())?.0,
+                );
+                Some(Arrival::Closed)
+            }),
+            Self::Client(client) => {
+                client.keep_up(now);
+                read(&mut client.stream, space)
+            }
+        }
+    }
+
+    pub fn descriptors(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        match self {
+            Self::Udp(socket) => [Some(socket.as_fd()), None],
+            Self::Server { listener, stream } => [Some(listener.as_fd()), stream.as_ref().map(AsFd::as_fd)],
+            Self::Client(client) => [client.stream.as_ref().map(AsFd::as_fd), None],
+        }
+    }
+}
+
+fn read<'a>(stream: &mut Option<TcpStream>, space: &'a mut [u8]) -> Option<Arrival<'a>> {
+    match stream.as_mut()?.read(space) {
+        Ok(len @ 1..) => Some(Arrival::Bytes(&space[..len])),
+        Err(error) if is_transient(&error) => None,
+        _ => {
+            *stream = None;
+            Some(Arrival::Closed)
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! TUN and TAP devices of the kernel.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use gsehub_wire::net::MacAddr;
+use ipnet::IpNet;
+use tun_rs::{DeviceBuilder, Layer, SyncDevice};
+
+use super::{Buffer, Burst, Link, Pool, frame_len};
+
+pub struct TunTap {
+    device: SyncDevice,
+    longest: usize,
+}
+
+impl TunTap {
+    /// Makes a TUN device, and gives the kernel's end of it `addresses`.
+    pub fn tun(name: &str, mtu: u16, addresses: &[IpNet]) -> io::Result<Self> {
+        let link = Self::open(DeviceBuilder::new().layer(Layer::L3), name, mtu)?;
+        for address in addresses {
+            let added = match address {
+                IpNet::V4(address) => link.device.add_address_v4(address.addr(), address.prefix_len()),
+                IpNet::V6(address) => link.device.add_address_v6(address.addr(), address.prefix_len()),
+            };
+            // A persistent device keeps them from the last run.
+            added.or_else(
+                |error| if error.kind() == io::ErrorKind::AlreadyExists { Ok(()) } else { Err(error) },
+            )?;
+        }
+        Ok(link)
+    }
+
+    /// Makes a TAP device, and tells the address of the kernel's end, which is `mac` if one is given.
+    pub fn tap(name: &str, mtu: u16, mac: Option<MacAddr>) -> io::Result<(Self, MacAddr)> {
+        let builder = mac
+            .into_iter()
+            .fold(DeviceBuilder::new().layer(Layer::L2), |builder, mac| builder.mac_addr(mac.0));
+        let link = Self::open(builder, name, mtu)?;
+        let mac = MacAddr(link.device.mac_address()?);
+        Ok((link, mac))
+    }
+
+    fn open(builder: DeviceBuilder, name: &str, mtu: u16) -> io::Result<Self> {
+        let device = builder.name(name).mtu(mtu).build_sync()?;
+        device.set_nonblocking(true)?;
+        Ok(Self { device, longest: frame_len(mtu) })
+    }
+}
+
+impl<P: Pool> Link<P> for TunTap {
+    fn receive(&mut self, pool: &mut P, burst: &mut Burst<P::Buffer>) -> u64 {
+        while !burst.is_full() {
+            let Some(mut buffer) = pool.take(self.longest) else {
+                // Left in the kernel, the packet would keep an idle worker from sleeping.
+                return self.device.recv(&mut [0; 64]).is_ok().into();
+            };
+            let Ok(len) = self.device.recv(buffer.as_mut()) else {
+                pool.give(buffer);
+                break;
+            };
+            buffer.select(0, len.min(self.longest));
+            burst.push(buffer);
+        }
+        0
+    }
+
+    fn transmit(&mut self, pool: &mut P, burst: &mut Burst<P::Buffer>) {
+        let sent = burst.iter().take_while(|buffer| self.device.send(buffer.as_ref()).is_ok()).count();
+        burst.drain(..sent).for_each(|buffer| pool.give(buffer));
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.device.as_fd())
+    }
+}

@@ -1,0 +1,69 @@
+//! What is wrong with a spec, and where.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{}: {message}", path.join(".").escape_debug())]
+pub struct Finding {
+    /// The keys that lead to the value.
+    pub path: Vec<String>,
+    pub message: String,
+}
+
+/// A place in a spec.
+#[derive(Debug, Clone)]
+pub(crate) struct Place(Vec<String>);
+
+impl Place {
+    pub fn new(key: &str) -> Self {
+        Self(vec![key.into()])
+    }
+
+    pub fn at(&self, key: impl ToString) -> Self {
+        Self([&self.0[..], &[key.to_string()]].concat())
+    }
+
+    /// The place of a named object, if its name can stand in reports and logs.
+    pub fn named(section: &str, name: &str) -> Result<Self, Finding> {
+        let place = Self::new(section).at(name);
+        let is_plain = (1..=128).contains(&name.len()) && !name.contains(char::is_control);
+        place.ensure(is_plain, || "a name has 1 to 128 bytes and no control characters".into())?;
+        Ok(place)
+    }
+
+    pub fn finding(&self, message: impl Into<String>) -> Finding {
+        Finding { path: self.0.clone(), message: message.into() }
+    }
+
+    pub fn ensure(&self, holds: bool, message: impl FnOnce() -> String) -> Result<(), Finding> {
+        if holds { Ok(()) } else { Err(self.finding(message())) }
+    }
+
+    /// The position of `name` among the `known` objects of its `kind`.
+    pub fn find<'a>(
+        &self,
+        kind: &str,
+        name: &str,
+        known: impl Iterator<Item = &'a str> + Clone,
+    ) -> Result<usize, Finding> {
+        known.clone().position(|other| other == name).ok_or_else(|| {
+            let listed: Vec<String> = known.clone().take(8).map(|other| format!("{other:?}")).collect();
+            self.finding(match nearest(name, known) {
+                Some(near) => format!("there is no {kind} {name:?}; did you mean {near:?}?"),
+                None if listed.is_empty() => format!("there is no {kind} {name:?}, nor any other"),
+                None => format!("there is no {kind} {name:?}; choose among {}", listed.join(", ")),
+            })
+        })
+    }
+}
+
+/// The candidate that `word` is most likely a slip for.
+pub fn nearest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let word: String = word.chars().take(128).flat_map(char::to_lowercase).collect();
+    let scored =
+        candidates.map(|candidate| (strsim::jaro_winkler(&word, &candidate.to_lowercase()), candidate));
+    scored
+        .filter(|&(score, _)| score >= 0.75)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, candidate)| candidate)
+}

@@ -1,0 +1,26 @@
+//! The data plane: ports, pinned workers, and the router that surrounds the engine.
+//!
+//! Describe a hub in a [`spec::Spec`], start it as a [`Hub`], and from then on reach it only
+//! through [`Command`]s. [`Replay`] runs one of its carriers on packets from a file instead.
+
+mod hub;
+mod io;
+mod layout;
+mod replay;
+pub mod spec;
+mod worker;
+
+pub use hub::stats;
+pub use hub::{Command, Error, Hub, Reply};
+#[cfg(feature = "dpdk")]
+pub use io::patchbay::{Cable, Patchbay, Plug};
+pub use layout::{CarrierSummary, Finding, Survey, nearest, survey};
+pub use replay::Replay;
+
+/// The DPDK that this build runs on, such as "DPDK 22.11.11".
+pub fn dpdk_version() -> Option<String> {
+    #[cfg(feature = "dpdk")]
+    return Some(dpdk::version());
+    #[cfg(not(feature = "dpdk"))]
+    None
+}

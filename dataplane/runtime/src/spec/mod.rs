@@ -1,0 +1,61 @@
+//! What a hub is to be, in the shape of the configuration file. `docs/configuration.md` explains each key.
+//!
+//! Each value checks itself as it is read. How they fit together is checked by [`crate::survey`].
+
+mod air;
+mod ground;
+mod units;
+mod values;
+
+pub use air::*;
+pub use ground::*;
+pub use units::{Period, Rate, Size, SymbolRate};
+pub use values::{Address, Bounded, DeviceName, Endpoint, Listen, OneOrMany, Prefix, VlanId};
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Spec {
+    pub workers: WorkersSpec,
+    pub dpdk: DpdkSpec,
+    pub ports: BTreeMap<String, PortSpec>,
+    pub carriers: BTreeMap<String, CarrierSpec>,
+    pub receivers: BTreeMap<String, ReceiverSpec>,
+    pub plans: BTreeMap<String, PlanSpec>,
+    pub terminals: BTreeMap<String, TerminalSpec>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct WorkersSpec {
+    /// A worker is pinned to each. With none, one worker takes the last core allowed.
+    pub cores: Vec<Bounded<0, 1023>>,
+    /// Let an idle DPDK worker sleep, at some cost in latency.
+    pub idle_backoff: bool,
+    /// How long queues may take to empty at shutdown.
+    pub drain: Period,
+    /// The size of each pool, in place of the one that the queues and ports call for.
+    pub buffers: Option<Bounded<256, 16_777_216>>,
+}
+
+impl Default for WorkersSpec {
+    fn default() -> Self {
+        Self { cores: Vec::new(), idle_backoff: false, drain: Period(Duration::from_secs(2)), buffers: None }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DpdkSpec {
+    /// Unset, they are used if enough are free.
+    pub huge_pages: Option<bool>,
+    pub eal_args: Vec<String>,
+}
+
+fn yes() -> bool {
+    true
+}

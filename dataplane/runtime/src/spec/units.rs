@@ -1,0 +1,163 @@
+//! Quantities with units. A unit that could be read in two ways is refused, not guessed at.
+
+use std::fmt;
+use std::num::NonZeroU64;
+use std::str::FromStr;
+use std::time::Duration;
+
+use gsehub_wire::text::ParseError;
+
+use super::values::serde_as_number_or_text;
+
+const SYMBOL_UNITS: [&str; 9] =
+    ["sps", "sym/s", "symb/s", "symbol/s", "symbols/s", "s/s", "sym", "bd", "baud"];
+const BIT_UNITS: [&str; 4] = ["bit/s", "bits/s", "bps", "b/s"];
+
+/// A number that is not negative, and its unit without spaces.
+fn split(text: &str) -> Option<(f64, String)> {
+    let text = text.trim().replace('_', "");
+    let end = text.find(|c: char| !c.is_ascii_digit() && !".eE+-".contains(c)).unwrap_or(text.len());
+    let number = text[..end].parse().ok().filter(|number: &f64| number.is_finite() && *number >= 0.0)?;
+    Some((number, text[end..].replace(char::is_whitespace, "")))
+}
+
+/// The value of `text` if its unit is one of `units`, in any case, after an optional k, M or G.
+fn per_second(text: &str, units: &[&str]) -> Option<u64> {
+    let (number, unit) = split(text)?;
+    let unit = unit.to_lowercase();
+    let scales = [("", 1.0), ("k", 1e3), ("m", 1e6), ("g", 1e9)];
+    let (_, scale) = scales
+        .iter()
+        .find(|(prefix, _)| unit.strip_prefix(prefix).is_some_and(|base| units.contains(&base)))?;
+    Some((number * scale).round() as u64)
+}
+
+fn write_scaled(formatter: &mut fmt::Formatter<'_>, value: u64, unit: &str) -> fmt::Result {
+    let (scale, prefix) = [(1e9, "G"), (1e6, "M"), (1e3, "k")]
+        .into_iter()
+        .find(|(scale, _)| value as f64 >= *scale)
+        .unwrap_or((1.0, ""));
+    formatter.pad(&format!("{} {prefix}{unit}", value as f64 / scale))
+}
+
+/// Symbols a second.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct SymbolRate(pub NonZeroU64);
+
+impl FromStr for SymbolRate {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        per_second(text, &SYMBOL_UNITS)
+            .or_else(|| per_second(text, &[""]))
+            .filter(|rate| (1_000..=1_000_000_000_000).contains(rate))
+            .and_then(NonZeroU64::new)
+            .map(Self)
+            .ok_or_else(|| {
+                ParseError::new(text, "a symbol rate from 1 ksps to 1000 Gsps; write \"45 Msps\" or 45000000")
+            })
+    }
+}
+
+impl fmt::Display for SymbolRate {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write_scaled(formatter, self.0.get(), "sps")
+    }
+}
+
+/// Capacity, which is sold in bits or in symbols a second.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Rate {
+    Bits(u64),
+    Symbols(u64),
+}
+
+impl FromStr for Rate {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        if ["B/s", "Bps"].iter().any(|bytes| text.trim().ends_with(bytes)) {
+            return Err(ParseError::new(text, "clear: a capital B may mean bytes; write \"Mbit/s\""));
+        }
+        let zero = || per_second(text, &[""]).filter(|&rate| rate == 0);
+        let bits = per_second(text, &BIT_UNITS).or_else(zero).map(Self::Bits);
+        bits.or_else(|| per_second(text, &SYMBOL_UNITS).map(Self::Symbols))
+            .filter(|(Self::Bits(rate) | Self::Symbols(rate))| *rate <= 1_000_000_000_000_000)
+            .ok_or_else(|| ParseError::new(text, "a rate with its unit, such as \"10 Mbit/s\" or \"4 Msps\""))
+    }
+}
+
+impl fmt::Display for Rate {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Bits(rate) => write_scaled(formatter, rate, "bit/s"),
+            Self::Symbols(rate) => write_scaled(formatter, rate, "sps"),
+        }
+    }
+}
+
+/// Bytes, up to 1 GiB.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Size(pub u32);
+
+impl FromStr for Size {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let bytes = split(text).and_then(|(number, unit)| {
+            let scale = match unit.as_str() {
+                "" | "B" | "bytes" => 1,
+                "kB" | "KB" => 1_000,
+                "MB" => 1_000_000,
+                "GB" => 1_000_000_000,
+                "KiB" | "kiB" => 1 << 10,
+                "MiB" => 1 << 20,
+                "GiB" => 1 << 30,
+                _ => return None,
+            };
+            Some((number * f64::from(scale)).round() as u32)
+        });
+        bytes.filter(|bytes| (1..=1 << 30).contains(bytes)).map(Self).ok_or_else(|| {
+            ParseError::new(text, "a size of up to 1 GiB, such as 65536, \"500 kB\" or \"1 MiB\"")
+        })
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} B", self.0)
+    }
+}
+
+/// Up to an hour.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Period(pub Duration);
+
+impl FromStr for Period {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let nanos = split(text).and_then(|(number, unit)| {
+            let scale = match unit.to_lowercase().as_str() {
+                "" if number == 0.0 => 0.0,
+                "us" | "µs" | "μs" => 1e3,
+                "ms" => 1e6,
+                "s" | "sec" | "second" | "seconds" => 1e9,
+                "min" => 60e9,
+                _ => return None,
+            };
+            Some(Duration::from_nanos((number * scale).round() as u64))
+        });
+        nanos.filter(|period| period.as_secs() <= 3600).map(Self).ok_or_else(|| {
+            ParseError::new(text, "a time of up to an hour with its unit, such as \"500 ms\" or \"2 s\"")
+        })
+    }
+}
+
+impl fmt::Display for Period {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} s", self.0.as_secs_f64())
+    }
+}
+
+serde_as_number_or_text!(SymbolRate, Rate, Size, Period);

@@ -1,0 +1,47 @@
+//! A receiver at work: from datagrams or bytes, through frames, to PDUs.
+
+use gsehub_engine::reassemble::{Received, Receiver, ReceiverCounters};
+use gsehub_wire::Simd;
+use gsehub_wire::bbframe::{Deframer, Frame};
+
+use crate::io::socket::{Arrival, FrameSource};
+use crate::layout::ReceiverPlan;
+
+pub struct Downlink {
+    deframer: Deframer,
+    receiver: Receiver,
+    /// `None` if its frames come through a port.
+    pub(super) socket: Option<FrameSource>,
+}
+
+impl Downlink {
+    pub fn new(plan: &ReceiverPlan, socket: Option<FrameSource>) -> Self {
+        Self {
+            deframer: Deframer::new(plan.framing),
+            receiver: Receiver::new(plan.config.clone(), Simd::detect()),
+            socket,
+        }
+    }
+
+    #[inline]
+    pub(super) fn handle(&mut self, arrival: Arrival<'_>, mut deliver: impl FnMut(Received<'_>)) {
+        let each = |frame: Frame<'_>| self.receiver.handle_frame(&frame, &mut deliver);
+        match arrival {
+            Arrival::Datagram(datagram) => self.deframer.push_datagram(datagram, each),
+            Arrival::Bytes(bytes) => self.deframer.push_bytes(bytes, each),
+            Arrival::Closed => self.deframer.finish(each),
+        }
+    }
+
+    pub(super) fn finish(&mut self) {
+        self.receiver.finish();
+    }
+
+    /// Those of the receiver, with what was lost before frames were found.
+    pub(super) fn counters(&self) -> ReceiverCounters {
+        let mut counters = self.receiver.counters().clone();
+        counters.drops += &self.deframer.counters().drops;
+        counters.quirks += &self.deframer.counters().quirks;
+        counters
+    }
+}

@@ -1,0 +1,268 @@
+//! The way out: into a carrier's queue or onto a port, in fragments if need be, and ICMP errors back.
+
+use std::net::IpAddr;
+
+use gsehub_engine::classify::{Class, Destination, Match, Vrf};
+use gsehub_engine::queue::Packet;
+use gsehub_engine::schedule::Refused;
+use gsehub_engine::{MILLISECOND, Nanos};
+use gsehub_wire::DropReason;
+use gsehub_wire::gse::Label;
+use gsehub_wire::net::icmp::{self, Problem};
+use gsehub_wire::net::{MacAddr, ethernet, fragment, ip};
+
+use super::forward::Origin;
+use super::{Handoff, Router};
+use crate::io::{Buffer, LARGE, Pool};
+use crate::layout::{InterfaceId, Layout, Tables, Target};
+
+/// Where an IP packet leaves.
+#[derive(Debug, Clone, Copy)]
+pub enum Exit {
+    Carrier {
+        destination: Destination,
+        class: Class,
+        group_label: Option<Label>,
+    },
+    Hop {
+        interface: InterfaceId,
+        next_hop: IpAddr,
+    },
+    /// A neighbour whose MAC address is at hand.
+    Station {
+        interface: InterfaceId,
+        mac: MacAddr,
+    },
+}
+
+impl Exit {
+    /// The exit and its MTU, unless the route leads to this machine.
+    #[inline]
+    pub fn by_route(layout: &Layout, found: Match<Target>, packet: ip::Packet<'_>) -> Option<(Self, u16)> {
+        let address = packet.destination();
+        match found.target {
+            Target::Terminal { destination, mtu } => Some((
+                Self::Carrier {
+                    destination,
+                    class: Class::of_packet(packet),
+                    group_label: found.group_label(address),
+                },
+                mtu,
+            )),
+            Target::Link(interface) if found.is_subnet_broadcast(address) => {
+                Some(Self::to_station(layout, interface, MacAddr::BROADCAST))
+            }
+            Target::Link(interface) => Some(Self::on_link(layout, interface, address)),
+            Target::Gateway(interface, via) => Some(Self::on_link(layout, interface, via)),
+            Target::Local => None,
+        }
+    }
+
+    #[inline]
+    pub fn on_link(layout: &Layout, interface: InterfaceId, next_hop: IpAddr) -> (Self, u16) {
+        (Self::Hop { interface, next_hop }, layout.port(layout.interface(interface).port).mtu)
+    }
+
+    fn to_station(layout: &Layout, interface: InterfaceId, mac: MacAddr) -> (Self, u16) {
+        (Self::Station { interface, mac }, layout.port(layout.interface(interface).port).mtu)
+    }
+}
+
+/// Allows a thousand messages a second, in bursts of a hundred.
+#[derive(Debug, Default)]
+pub struct Throttle {
+    paid_until: Nanos,
+}
+
+impl Throttle {
+    pub fn allows(&mut self, now: Nanos) -> bool {
+        let allowed = self.paid_until < now + 100 * MILLISECOND;
+        if allowed {
+            self.paid_until = self.paid_until.max(now) + MILLISECOND;
+        }
+        allowed
+    }
+}
+
+impl<P: Pool> Router<P> {
+    /// Sends an IP packet that fits the exit.
+    #[inline]
+    pub(super) fn emit(&mut self, buffer: P::Buffer, exit: Exit) {
+        let protocol = ip::ethertype(buffer.as_ref());
+        match exit {
+            Exit::Carrier { destination, class, group_label } => {
+                self.queue(destination, class, Packet { buffer, protocol, group_label })
+            }
+            Exit::Hop { interface, next_hop } => match self.resolve(interface, next_hop) {
+                Some(mac) => self.send_to(buffer, interface, mac, protocol),
+                None => self.hold(buffer, interface, next_hop),
+            },
+            Exit::Station { interface, mac } => self.send_to(buffer, interface, mac, protocol),
+        }
+    }
+
+    /// Sends an IP packet as new packets of at most `mtu` bytes.
+    pub(super) fn emit_fragments(&mut self, packet: &[u8], exit: Exit, mtu: u16) -> Result<(), DropReason> {
+        let id = self.fresh_ip_id();
+        for piece in fragment::split(ip::Packet::parse(packet)?, LARGE.min(mtu.into()), id)
+            .ok_or(DropReason::TooBig)?
+        {
+            let Some(mut buffer) = self.outlet.generate(piece.written_len()) else { break };
+            piece.write(buffer.as_mut());
+            self.emit(buffer, exit);
+        }
+        Ok(())
+    }
+
+    /// Sends an IP packet of our own, whole if it fits.
+    pub(super) fn emit_own(&mut self, packet: &[u8], (exit, mtu): (Exit, u16)) {
+        if packet.len() <= LARGE.min(mtu.into()) {
+            self.outlet.ledger.generated += 1;
+            if let Some(buffer) = self.buffer_with(packet) {
+                self.emit(buffer, exit);
+            }
+        } else if let Err(reason) = self.emit_fragments(packet, exit, mtu) {
+            self.outlet.ledger.generated += 1;
+            self.outlet.ledger.drops.count(reason);
+        }
+    }
+
+    /// A buffer for a packet that is in the books already.
+    #[inline]
+    pub(super) fn buffer_with(&mut self, bytes: &[u8]) -> Option<P::Buffer> {
+        let mut buffer = self.outlet.take_or_drop(bytes.len())?;
+        self.simd.copy(buffer.as_mut(), bytes);
+        Some(buffer)
+    }
+
+    #[inline]
+    pub(super) fn queue(&mut self, destination: Destination, class: Class, packet: Packet<P::Buffer>) {
+        if self.draining {
+            self.outlet.discard(packet.buffer, DropReason::Shutdown);
+        } else {
+            self.queue_accepted(destination, class, packet);
+        }
+    }
+
+    #[inline]
+    pub(super) fn queue_accepted(
+        &mut self,
+        destination: Destination,
+        class: Class,
+        packet: Packet<P::Buffer>,
+    ) {
+        let carrier = usize::from(destination.carrier);
+        let Some(uplink) = &mut self.uplinks[carrier] else {
+            return self.outlet.hand_off(
+                self.layout.carriers[carrier].worker,
+                Handoff::Queue { destination, class, packet },
+            );
+        };
+        if let Err(Refused { reason, buffer }) =
+            uplink.carrier.handle_packet(destination.terminal, class, packet)
+        {
+            self.outlet.discard(buffer, reason);
+        }
+    }
+
+    #[inline]
+    pub(super) fn send_to(
+        &mut self,
+        mut buffer: P::Buffer,
+        interface: InterfaceId,
+        destination: MacAddr,
+        ethertype: u16,
+    ) {
+        let interface = self.layout.interface(interface);
+        let port = self.layout.port(interface.port);
+        if !port.is_tun() {
+            let header =
+                ethernet::Header { destination, source: port.mac(), vlan: interface.vlan, ethertype };
+            if !buffer.prepend(header.written_len()) {
+                return self.outlet.discard(buffer, DropReason::TooBig);
+            }
+            header.write(buffer.as_mut());
+        }
+        self.outlet.transmit(interface.port, buffer);
+    }
+
+    pub(super) fn fresh_ip_id(&mut self) -> u32 {
+        self.next_ip_id = self.next_ip_id.wrapping_add(1);
+        self.next_ip_id
+    }
+
+    /// Tells the source of `packet` why it went no further.
+    #[cold]
+    pub(super) fn report_problem(
+        &mut self,
+        tables: &Tables,
+        problem: Problem,
+        packet: ip::Packet<'_>,
+        origin: Origin,
+    ) {
+        let layout = &*tables.layout;
+        let interface = match origin {
+            _ if origin.to_group() => None,
+            Origin::Port { interface, .. } => Some(interface),
+            Origin::Air { receiver, .. } => layout.receivers[usize::from(receiver)].lan.or_else(|| {
+                let vrf = origin.vrf(layout);
+                layout
+                    .interfaces
+                    .iter()
+                    .position(|interface| interface.vrf == vrf)
+                    .map(|index| InterfaceId(index as u32))
+            }),
+        };
+        if let Some(message) =
+            interface.and_then(|interface| self.error_message(layout, problem, packet, interface))
+        {
+            self.answer(tables, &message, origin);
+        }
+    }
+
+    /// The error to send from `interface`, if the rules and the rate limit allow one.
+    pub(super) fn error_message<'a>(
+        &mut self,
+        layout: &Layout,
+        problem: Problem,
+        packet: ip::Packet<'a>,
+        interface: InterfaceId,
+    ) -> Option<icmp::Outgoing<'a>> {
+        let source = match problem {
+            Problem::PortUnreachable => packet.destination(),
+            _ => layout.source_facing(layout.interface(interface), packet.source()),
+        };
+        icmp::Outgoing::error(problem, packet, source).filter(|_| self.errors.allows(self.now))
+    }
+
+    /// Sends a message back the way that a packet came.
+    pub(super) fn answer(&mut self, tables: &Tables, message: &icmp::Outgoing<'_>, origin: Origin) {
+        match origin {
+            Origin::Port { interface, from, .. } => {
+                self.send_message(message, |_| Some(Exit::to_station(&tables.layout, interface, from)))
+            }
+            Origin::Air { .. } => self.send_routed(tables, message, origin.vrf(&tables.layout)),
+        }
+    }
+
+    pub(super) fn send_routed(&mut self, tables: &Tables, message: &icmp::Outgoing<'_>, vrf: Vrf) {
+        self.send_message(message, |packet| {
+            Exit::by_route(&tables.layout, tables.routes.lookup(vrf, packet.destination())?, packet)
+        });
+    }
+
+    fn send_message(
+        &mut self,
+        message: &icmp::Outgoing<'_>,
+        way: impl FnOnce(ip::Packet<'_>) -> Option<(Exit, u16)>,
+    ) {
+        let mut scratch = std::mem::take(&mut self.scratch);
+        if let Some(packet) = scratch.get_mut(..message.written_len()) {
+            message.write(packet, self.fresh_ip_id() as u16);
+            if let Some(way) = ip::Packet::parse(packet).ok().and_then(way) {
+                self.emit_own(packet, way);
+            }
+        }
+        self.scratch = scratch;
+    }
+}

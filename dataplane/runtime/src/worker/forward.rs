@@ -1,0 +1,400 @@
+//! The way in: from a port or a receiver to the decision where a packet goes (RFC 1812, RFC 8200).
+
+use std::net::IpAddr;
+
+use gsehub_engine::classify::{Class, Delivery, Match, Vrf};
+use gsehub_engine::queue::Packet;
+use gsehub_engine::reassemble::Received;
+use gsehub_wire::DropReason;
+use gsehub_wire::gse::{Label, extension};
+use gsehub_wire::net::icmp::Problem;
+use gsehub_wire::net::{MacAddr, ethernet, fragment, ip, tcp};
+
+use super::Router;
+use super::egress::Exit;
+use crate::io::{Buffer, LARGE, Pool, frame_len};
+use crate::layout::{InterfaceId, Layout, PortId, Tables, Target};
+
+/// Where a packet came from.
+#[derive(Debug, Clone, Copy)]
+pub enum Origin {
+    /// `header_len` bytes of Ethernet header still lie before the packet.
+    Port {
+        interface: InterfaceId,
+        from: MacAddr,
+        to_group: bool,
+        header_len: u8,
+    },
+    Air {
+        receiver: u16,
+        to_group: bool,
+    },
+}
+
+impl Origin {
+    #[inline]
+    pub fn vrf(self, layout: &Layout) -> Vrf {
+        match self {
+            Self::Port { interface, .. } => layout.interface(interface).vrf,
+            Self::Air { receiver, .. } => layout.receivers[usize::from(receiver)].vrf,
+        }
+    }
+
+    /// Whether others on the link got it too.
+    #[inline]
+    pub fn to_group(self) -> bool {
+        let (Self::Port { to_group, .. } | Self::Air { to_group, .. }) = self;
+        to_group
+    }
+}
+
+/// A valid IP packet for this machine.
+pub struct ForUs<B> {
+    pub buffer: B,
+    pub origin: Origin,
+}
+
+enum Verdict {
+    Forward { exit: Exit, mtu: u16 },
+    ForUs,
+    Refuse(DropReason, Option<Problem>),
+}
+
+impl<P: Pool> Router<P> {
+    #[inline]
+    pub(super) fn handle_frame(&mut self, tables: &Tables, port_id: PortId, mut frame: P::Buffer) {
+        let port = tables.layout.port(port_id);
+        if let Some(owner) = port.twin_of {
+            return self.outlet.transmit(owner, frame);
+        }
+        if let (true, Some(interface)) = (port.is_tun(), port.untagged) {
+            return self.route(
+                tables,
+                frame,
+                Origin::Port { interface, from: MacAddr::default(), to_group: false, header_len: 0 },
+            );
+        }
+        let (header, body) = match ethernet::Header::parse(frame.as_ref()) {
+            Ok(parsed) => parsed,
+            Err(reason) => return self.outlet.discard(frame, reason),
+        };
+        let to_group = header.destination.is_group();
+        let interface = match (port.interface(header.vlan), port.bridge) {
+            (Some(interface), _) if to_group || header.destination == port.mac() => interface,
+            (Some(_), _) => return self.outlet.discard(frame, DropReason::OtherMac),
+            (None, Some(vrf)) => return self.bridge(tables, vrf, frame),
+            (None, None) => return self.pass_to_twin(port_id, frame, Err(DropReason::UnknownVlan)),
+        };
+        match header.ethertype {
+            ethernet::IPV4 | ethernet::IPV6 => {
+                let (len, header_len) = (body.len(), frame.as_ref().len() - body.len());
+                frame.select(header_len, len);
+                self.route(
+                    tables,
+                    frame,
+                    Origin::Port { interface, from: header.source, to_group, header_len: header_len as u8 },
+                );
+            }
+            ethernet::ARP => {
+                let outcome = self.handle_arp(interface, body);
+                self.pass_to_twin(port_id, frame, outcome);
+            }
+            _ => self.pass_to_twin(port_id, frame, Err(DropReason::Unhandled)),
+        }
+    }
+
+    /// A frame that was not handled gets a second chance with the kernel, if the port has a twin.
+    pub(super) fn pass_to_twin(
+        &mut self,
+        port: PortId,
+        frame: P::Buffer,
+        outcome: Result<Handled, DropReason>,
+    ) {
+        match (self.layout.port(port).twin, outcome) {
+            (Some(twin), Ok(Handled::Noted) | Err(DropReason::Unhandled | DropReason::UnknownVlan)) => {
+                self.outlet.transmit(twin, frame)
+            }
+            (_, outcome) => self.outlet.settle(frame, outcome.map(drop)),
+        }
+    }
+
+    #[inline]
+    pub(super) fn handle_pdu(
+        &mut self,
+        tables: &Tables,
+        receiver: usize,
+        Received { label, payload }: Received<'_>,
+    ) {
+        self.outlet.ledger.decapsulated += 1;
+        // No label is how a link with one receiver is used, so such a packet is ours alone.
+        let origin =
+            Origin::Air { receiver: receiver as u16, to_group: label.is_group() && label != Label::NONE };
+        match payload.protocol {
+            ethernet::IPV4 | ethernet::IPV6 if payload.data.len() > LARGE => {
+                self.route_oversize(tables, payload.data, origin)
+            }
+            ethernet::IPV4 | ethernet::IPV6 => {
+                if let Some(buffer) = self.buffer_with(payload.data) {
+                    self.route(tables, buffer, origin);
+                }
+            }
+            extension::BRIDGED => match bridged_port(&tables.layout, receiver, payload.data) {
+                Ok(port) => {
+                    if let Some(frame) = self.buffer_with(payload.data) {
+                        self.outlet.transmit(port, frame);
+                    }
+                }
+                Err(reason) => self.outlet.ledger.drops.count(reason),
+            },
+            _ => self.outlet.ledger.drops.count(DropReason::Unhandled),
+        }
+    }
+
+    #[inline]
+    fn route(&mut self, tables: &Tables, mut buffer: P::Buffer, origin: Origin) {
+        let packet = match validate(buffer.as_ref(), buffer.ip_checksum_verified()) {
+            Ok(packet) => packet,
+            Err(reason) => return self.outlet.discard(buffer, reason),
+        };
+        let len = packet.bytes().len();
+        match decide(tables, packet, origin) {
+            Verdict::Forward { exit, mtu } => {
+                buffer.select(0, len);
+                ip::decrement_ttl(buffer.as_mut());
+                if let Some(mss) = mss_clamp(&tables.layout, origin, exit) {
+                    tcp::clamp_mss(buffer.as_mut(), mss);
+                }
+                if len <= mtu.into() {
+                    self.emit(buffer, exit);
+                } else {
+                    let outcome = self.emit_fragments(buffer.as_ref(), exit, mtu);
+                    self.outlet.settle(buffer, outcome);
+                }
+            }
+            Verdict::ForUs if self.for_us.len() == self.for_us.capacity() => {
+                self.outlet.discard(buffer, DropReason::RingFull)
+            }
+            Verdict::ForUs => {
+                buffer.select(0, len);
+                self.for_us.push_back(ForUs { buffer, origin });
+            }
+            Verdict::Refuse(reason, problem) => {
+                if let Some(problem) = problem {
+                    self.report_problem(tables, problem, packet, origin);
+                }
+                self.outlet.discard(buffer, reason);
+            }
+        }
+    }
+
+    /// A PDU can be longer than any buffer, and then goes on as fragments or not at all.
+    #[cold]
+    fn route_oversize(&mut self, tables: &Tables, bytes: &[u8], origin: Origin) {
+        let pieces = validate(bytes, false).and_then(|packet| {
+            let mtu = match decide(tables, packet, origin) {
+                Verdict::Refuse(reason, problem) => {
+                    problem.inspect(|&problem| self.report_problem(tables, problem, packet, origin));
+                    return Err(reason);
+                }
+                _ if !packet.may_fragment() => return Err(DropReason::TooBig),
+                Verdict::Forward { mtu, .. } => LARGE.min(mtu.into()),
+                Verdict::ForUs => LARGE,
+            };
+            fragment::split(packet, mtu, 0).ok_or(DropReason::TooBig)
+        });
+        match pieces {
+            Err(reason) => self.outlet.ledger.drops.count(reason),
+            Ok(pieces) => {
+                self.outlet.ledger.consumed += 1;
+                for piece in pieces {
+                    let Some(mut buffer) = self.outlet.generate(piece.written_len()) else { continue };
+                    piece.write(buffer.as_mut());
+                    self.route(tables, buffer, origin);
+                }
+            }
+        }
+    }
+
+    fn bridge(&mut self, tables: &Tables, vrf: Vrf, mut frame: P::Buffer) {
+        let (len, class, deliveries) = match bridge_lookup(tables, vrf, frame.as_ref()) {
+            Ok(found) => found,
+            Err(reason) => return self.outlet.discard(frame, reason),
+        };
+        let Some((last, others)) = deliveries.split_last() else {
+            return self.outlet.discard(frame, DropReason::NoRoute);
+        };
+        frame.select(0, len);
+        let queue = |router: &mut Self, buffer, &Delivery { destination, group_label }| {
+            router.queue(destination, class, Packet { buffer, protocol: extension::BRIDGED, group_label });
+        };
+        for delivery in others {
+            self.outlet.ledger.generated += 1;
+            if let Some(copy) = self.buffer_with(frame.as_ref()) {
+                queue(self, copy, delivery);
+            }
+        }
+        queue(self, frame, last);
+    }
+}
+
+/// How far the workers have dealt with a packet for this machine.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Handled {
+    Wholly,
+    /// The kernel behind a twin needs to see it as well.
+    Noted,
+}
+
+#[inline]
+fn validate(bytes: &[u8], checksum_verified: bool) -> Result<ip::Packet<'_>, DropReason> {
+    let packet = ip::Packet::parse(bytes)?;
+    if checksum_verified || packet.has_good_checksum() { Ok(packet) } else { Err(DropReason::BadChecksum) }
+}
+
+#[inline]
+fn decide(tables: &Tables, packet: ip::Packet<'_>, origin: Origin) -> Verdict {
+    let (layout, destination) = (&*tables.layout, packet.destination());
+    if let Origin::Port { interface, .. } = origin
+        && stays_on_link(destination)
+    {
+        let is_ours = MacAddr::for_group(destination).is_some()
+            || layout.is_own(layout.interface(interface), destination);
+        return if is_ours { Verdict::ForUs } else { Verdict::Refuse(DropReason::Martian, None) };
+    }
+    let found = tables.routes.lookup(origin.vrf(layout), destination);
+    let way = match (found, origin) {
+        (Some(Match { target: Target::Local, .. }), _) => return Verdict::ForUs,
+        (Some(found @ Match { target: Target::Link(_), .. }), Origin::Port { .. })
+            if found.is_subnet_broadcast(destination) =>
+        {
+            return Verdict::ForUs;
+        }
+        _ if is_martian(packet.source(), destination) => return Verdict::Refuse(DropReason::Martian, None),
+        (_, Origin::Port { interface, to_group, .. }) => {
+            way_from_port(layout, found, packet, interface, to_group)
+        }
+        (_, Origin::Air { receiver, to_group }) => way_from_air(layout, found, packet, receiver, to_group),
+    };
+    match way {
+        None => Verdict::Refuse(DropReason::NoRoute, Some(Problem::NoRoute)),
+        Some(_) if packet.ttl() <= 1 => Verdict::Refuse(DropReason::TtlExpired, Some(Problem::TimeExceeded)),
+        Some((_, mtu)) if packet.bytes().len() > mtu.into() && !packet.may_fragment() => {
+            Verdict::Refuse(DropReason::TooBig, Some(Problem::TooBig { mtu }))
+        }
+        Some((exit, mtu)) => Verdict::Forward { exit, mtu },
+    }
+}
+
+#[inline]
+fn way_from_port(
+    layout: &Layout,
+    found: Option<Match<Target>>,
+    packet: ip::Packet<'_>,
+    arrival: InterfaceId,
+    to_group: bool,
+) -> Option<(Exit, u16)> {
+    let (found, destination) = (found?, packet.destination());
+    let is_allowed = match found.target {
+        Target::Terminal { .. } if destination.is_multicast() => found.is_multicast_route(destination),
+        // Every router on the link would forward its own copy.
+        _ if to_group || destination.is_multicast() => false,
+        // The kernel would hand it straight back.
+        Target::Link(id) | Target::Gateway(id, _) => {
+            id != arrival || !layout.port(layout.interface(id).port).is_tun()
+        }
+        _ => true,
+    };
+    Exit::by_route(layout, found, packet).filter(|_| is_allowed)
+}
+
+#[inline]
+fn way_from_air(
+    layout: &Layout,
+    found: Option<Match<Target>>,
+    packet: ip::Packet<'_>,
+    receiver: u16,
+    to_group: bool,
+) -> Option<(Exit, u16)> {
+    let (lan, destination) = (layout.receivers[usize::from(receiver)].lan, packet.destination());
+    if MacAddr::for_group(destination).is_some() {
+        return Some(Exit::on_link(layout, lan?, destination));
+    }
+    let usable = found.filter(|found| match found.target {
+        // A default route into the air would send what nobody here wants back to where it came from.
+        Target::Terminal { .. } => !to_group && found.prefix_len > 0,
+        Target::Gateway(..) => !to_group,
+        _ => true,
+    });
+    match usable {
+        Some(found) => Exit::by_route(layout, found, packet),
+        // Behind a TUN device the kernel has routes of its own.
+        None => lan
+            .filter(|&lan| layout.port(layout.interface(lan).port).is_tun())
+            .map(|lan| Exit::on_link(layout, lan, destination)),
+    }
+}
+
+#[inline]
+fn stays_on_link(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => {
+            matches!(address.octets(), [224, 0, 0, _] | [255, 255, 255, 255] | [169, 254, ..])
+        }
+        IpAddr::V6(address) => {
+            address.is_unicast_link_local() || (address.is_multicast() && address.octets()[1] & 0x0F <= 2)
+        }
+    }
+}
+
+#[inline]
+fn is_martian(source: IpAddr, destination: IpAddr) -> bool {
+    let is_nowhere = |address: IpAddr| address.is_unspecified() || address.is_loopback();
+    is_nowhere(source) || is_nowhere(destination) || source.is_multicast() || stays_on_link(source)
+}
+
+/// The lower of the limits of the interfaces that a packet enters and leaves by.
+#[inline]
+fn mss_clamp(layout: &Layout, origin: Origin, exit: Exit) -> Option<u16> {
+    let entered = if let Origin::Port { interface, .. } = origin {
+        layout.interface(interface).mss_clamp
+    } else {
+        None
+    };
+    let left =
+        if let Exit::Hop { interface, .. } = exit { layout.interface(interface).mss_clamp } else { None };
+    entered.into_iter().chain(left).min()
+}
+
+/// The length of a frame without its padding, its class, and where its copies go.
+pub fn bridge_lookup<'a>(
+    tables: &'a Tables,
+    vrf: Vrf,
+    frame: &[u8],
+) -> Result<(usize, Class, &'a [Delivery]), DropReason> {
+    let (header, body) = ethernet::Header::parse(frame)?;
+    // IEEE 802.1D reserves these for the link itself: spanning tree, LLDP, pause frames.
+    if matches!(header.destination.0, [0x01, 0x80, 0xC2, 0, 0, 0x00..=0x0F]) {
+        return Err(DropReason::Unhandled);
+    }
+    let packet = matches!(header.ethertype, ethernet::IPV4 | ethernet::IPV6)
+        .then(|| ip::Packet::parse(body).ok())
+        .flatten();
+    let padding = packet.map_or(0, |packet| body.len() - packet.bytes().len());
+    Ok((
+        frame.len() - padding,
+        packet.map(Class::of_packet).unwrap_or_default(),
+        tables.bridge.lookup(vrf, header.vlan, header.destination),
+    ))
+}
+
+fn bridged_port(layout: &Layout, receiver: usize, frame: &[u8]) -> Result<PortId, DropReason> {
+    let (receiver, (header, _)) = (&layout.receivers[receiver], ethernet::Header::parse(frame)?);
+    let port = receiver.bridge.ok_or(DropReason::NoRoute)?;
+    if !receiver.vlans.is_empty() && !receiver.vlans.contains(&header.vlan) {
+        Err(DropReason::UnknownVlan)
+    } else if frame.len() > frame_len(layout.port(port).mtu) {
+        Err(DropReason::TooBig)
+    } else {
+        Ok(port)
+    }
+}

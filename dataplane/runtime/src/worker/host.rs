@@ -1,0 +1,263 @@
+//! What is addressed to this machine: frames for its receivers, pings, and neighbour discovery.
+
+use std::os::fd::BorrowedFd;
+
+use gsehub_engine::reassemble::{IpReassembler, Reassembled, ReceiverCounters};
+use gsehub_wire::DropReason;
+use gsehub_wire::net::icmp::{self, Problem};
+use gsehub_wire::net::{MacAddr, ethernet, fragment, ip, neighbour, udp};
+
+use super::forward::{ForUs, Handled, Origin};
+use super::{Downlink, Handoff, Ledger, Router, SCRATCH_LEN};
+use crate::io::socket::Arrival;
+use crate::io::{BURST, Buffer, LARGE, Pool};
+use crate::layout::Tables;
+
+pub struct Host {
+    reassembler: IpReassembler,
+    /// A place for each receiver of the hub, filled for ours.
+    downlinks: Vec<Option<Downlink>>,
+    socket_space: Box<[u8]>,
+}
+
+impl Host {
+    pub fn new(downlinks: Vec<Option<Downlink>>) -> Self {
+        Self { reassembler: IpReassembler::default(), downlinks, socket_space: vec![0; SCRATCH_LEN].into() }
+    }
+
+    /// Deals with all that the router has set aside.
+    #[inline]
+    pub(super) fn serve<P: Pool>(&mut self, router: &mut Router<P>, tables: &Tables) {
+        while let Some(ForUs { buffer, origin }) = router.for_us.pop_front() {
+            match ip::Packet::parse(buffer.as_ref()).and_then(|packet| Ok((packet, packet.transport()?))) {
+                Ok((packet, transport)) if transport.fragment.is_some() => {
+                    self.reassemble(router, tables, packet, origin);
+                    router.outlet.give(buffer);
+                }
+                parsed => {
+                    let verified = buffer.udp_checksum_verified();
+                    let outcome = parsed.and_then(|(packet, _)| {
+                        deliver(&mut self.downlinks, router, tables, packet, origin, verified)
+                    });
+                    conclude(router, buffer, origin, outcome);
+                }
+            }
+        }
+    }
+
+    fn reassemble<P: Pool>(
+        &mut self,
+        router: &mut Router<P>,
+        tables: &Tables,
+        fragment: ip::Packet<'_>,
+        origin: Origin,
+    ) {
+        let link = origin.vrf(&tables.layout).0.into();
+        let Some(Reassembled { packet, fragments }) =
+            self.reassembler.handle_fragment(router.now, link, fragment, &mut router.outlet.ledger.drops)
+        else {
+            return;
+        };
+        let outcome = deliver(&mut self.downlinks, router, tables, packet, origin, false).map(drop);
+        match outcome.or_else(|reason| {
+            if reason == DropReason::Unhandled { router.whole_to_twin(packet, origin) } else { Err(reason) }
+        }) {
+            Ok(()) => router.outlet.ledger.consumed += fragments,
+            Err(reason) => router.outlet.ledger.drops.add(reason, fragments),
+        }
+    }
+
+    #[inline]
+    pub(super) fn take_over<P: Pool>(
+        &mut self,
+        router: &mut Router<P>,
+        tables: &Tables,
+        handoff: Handoff<P::Buffer>,
+    ) {
+        router.outlet.ledger.taken_over += u64::from(handoff.has_buffer());
+        match handoff {
+            Handoff::Queue { destination, class, packet } => {
+                router.queue_accepted(destination, class, packet)
+            }
+            Handoff::Transmit { port, frame } => router.outlet.transmit(port, frame),
+            Handoff::Neighbour { interface, address, mac } => router.learn(interface, address, mac, false),
+            Handoff::Datagram { receiver, payload } => {
+                let outcome = pass_datagram(&mut self.downlinks, router, tables, receiver, payload.as_ref());
+                router.outlet.settle(payload, outcome);
+                self.serve(router, tables);
+            }
+        }
+    }
+
+    /// Says whether any socket had something.
+    #[inline]
+    pub(super) fn poll_sockets<P: Pool>(&mut self, router: &mut Router<P>, tables: &Tables) -> bool {
+        let mut busy = false;
+        for receiver in 0..self.downlinks.len() {
+            for _ in 0..BURST {
+                let Some(downlink) = &mut self.downlinks[receiver] else { break };
+                let Some(arrival) = downlink
+                    .socket
+                    .as_mut()
+                    .and_then(|socket| socket.receive(router.now, &mut self.socket_space))
+                else {
+                    break;
+                };
+                let ledger = &mut router.outlet.ledger;
+                let count = u64::from(!matches!(arrival, Arrival::Closed));
+                (ledger.received, ledger.consumed) = (ledger.received + count, ledger.consumed + count);
+                downlink.handle(arrival, |pdu| router.handle_pdu(tables, receiver, pdu));
+                self.serve(router, tables);
+                busy = true;
+            }
+        }
+        busy
+    }
+
+    pub(super) fn handle_timeout<P: Pool>(&mut self, router: &mut Router<P>) {
+        self.reassembler.handle_timeout(router.now, &mut router.outlet.ledger.drops);
+    }
+
+    pub fn finish(&mut self, ledger: &mut Ledger) {
+        self.reassembler.finish(&mut ledger.drops);
+        self.downlinks.iter_mut().flatten().for_each(Downlink::finish);
+    }
+
+    pub fn held(&self) -> u64 {
+        self.reassembler.held()
+    }
+
+    pub fn receiver_counters(&self, receivers: &mut [ReceiverCounters]) {
+        for (counters, downlink) in receivers.iter_mut().zip(&self.downlinks) {
+            downlink.iter().for_each(|downlink| *counters = downlink.counters());
+        }
+    }
+
+    pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.downlinks
+            .iter()
+            .flatten()
+            .flat_map(|downlink| &downlink.socket)
+            .flat_map(|socket| socket.descriptors())
+            .flatten()
+    }
+}
+
+/// Acts on a whole packet.
+fn deliver<P: Pool>(
+    downlinks: &mut [Option<Downlink>],
+    router: &mut Router<P>,
+    tables: &Tables,
+    packet: ip::Packet<'_>,
+    origin: Origin,
+    checksum_verified: bool,
+) -> Result<Handled, DropReason> {
+    let (layout, source, destination, transport) =
+        (&*tables.layout, packet.source(), packet.destination(), packet.transport()?);
+    let port = if let Origin::Port { interface, .. } = origin {
+        Some(layout.interface(interface).port)
+    } else {
+        None
+    };
+    if transport.protocol == ip::UDP {
+        let datagram = udp::Datagram::parse(transport.bytes)?;
+        let listener = port.and_then(|port| {
+            layout
+                .receivers
+                .iter()
+                .position(|receiver| receiver.input.takes(port, destination, datagram.destination_port()))
+        });
+        let Some(receiver) = listener else {
+            if port.is_none_or(|port| layout.port(port).twin.is_none()) {
+                router.report_problem(tables, Problem::PortUnreachable, packet, origin);
+            }
+            return Err(DropReason::Unhandled);
+        };
+        if !checksum_verified && !datagram.has_good_checksum(source, destination) {
+            return Err(DropReason::BadChecksum);
+        }
+        return pass_datagram(downlinks, router, tables, receiver, datagram.payload())
+            .map(|()| Handled::Wholly);
+    }
+    if transport.protocol != icmp::protocol_for(source) {
+        return Err(DropReason::Unhandled);
+    }
+    let message = icmp::Message::parse(source, destination, transport.bytes)?;
+    if let Origin::Port { interface, from, .. } = origin
+        && let Some(discovery) = neighbour::Message::parse_discovery(&message, packet.ttl(), from)
+    {
+        return router.handle_resolution(interface, discovery);
+    }
+    // Answering for a group would let one packet raise many.
+    let is_to_us_alone =
+        !origin.to_group() && [source, destination].iter().all(|&end| MacAddr::for_group(end).is_none());
+    router.answer(
+        tables,
+        &message.echo_reply().filter(|_| is_to_us_alone).ok_or(DropReason::Unhandled)?,
+        origin,
+    );
+    Ok(Handled::Wholly)
+}
+
+fn pass_datagram<P: Pool>(
+    downlinks: &mut [Option<Downlink>],
+    router: &mut Router<P>,
+    tables: &Tables,
+    receiver: usize,
+    payload: &[u8],
+) -> Result<(), DropReason> {
+    if let Some(downlink) = &mut downlinks[receiver] {
+        downlink.handle(Arrival::Datagram(payload), |pdu| router.handle_pdu(tables, receiver, pdu));
+        return Ok(());
+    }
+    // The deframer joins what is cut here, and no frame is too long for one buffer.
+    for piece in payload.chunks(LARGE) {
+        router.outlet.ledger.generated += 1;
+        if let Some(payload) = router.buffer_with(piece) {
+            router
+                .outlet
+                .hand_off(tables.layout.receivers[receiver].worker, Handoff::Datagram { receiver, payload });
+        }
+    }
+    Ok(())
+}
+
+fn conclude<P: Pool>(
+    router: &mut Router<P>,
+    mut buffer: P::Buffer,
+    origin: Origin,
+    outcome: Result<Handled, DropReason>,
+) {
+    match origin {
+        Origin::Port { interface, header_len, .. } if buffer.prepend(header_len.into()) => {
+            router.pass_to_twin(router.layout.interface(interface).port, buffer, outcome);
+        }
+        _ => router.outlet.settle(buffer, outcome.map(drop)),
+    }
+}
+
+impl<P: Pool> Router<P> {
+    /// Gives the twin a datagram that came in fragments, as fragments again.
+    fn whole_to_twin(&mut self, packet: ip::Packet<'_>, origin: Origin) -> Result<(), DropReason> {
+        let Origin::Port { interface, from, .. } = origin else { return Err(DropReason::Unhandled) };
+        let interface = self.layout.interface(interface);
+        let port = self.layout.port(interface.port);
+        let (twin, mtu) = (port.twin.ok_or(DropReason::Unhandled)?, port.mtu);
+        let destination = MacAddr::for_group(packet.destination()).unwrap_or(port.mac());
+        let header = ethernet::Header {
+            destination,
+            source: from,
+            vlan: interface.vlan,
+            ethertype: packet.ethertype(),
+        };
+        for piece in fragment::split(packet, mtu.into(), self.fresh_ip_id()).ok_or(DropReason::TooBig)? {
+            let Some(mut frame) = self.outlet.generate(header.written_len() + piece.written_len()) else {
+                break;
+            };
+            header.write(frame.as_mut());
+            piece.write(&mut frame.as_mut()[header.written_len()..]);
+            self.outlet.transmit(twin, frame);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,223 @@
+//! A worker: one poll loop that owns its queues, its carriers and its receivers.
+//!
+//! Nothing in this module locks, allocates or frees once the loop runs, and on DPDK nothing makes a
+//! system call, unless the worker has been told to sleep when idle.
+
+mod downlink;
+mod egress;
+mod forward;
+mod host;
+mod neighbours;
+mod orders;
+mod outlet;
+mod uplink;
+
+pub use downlink::Downlink;
+pub use forward::bridge_lookup;
+pub use neighbours::HELD;
+pub use orders::{Control, Order, Report};
+pub use outlet::{Handoff, Ledger, Outlet, PortCounters};
+pub use uplink::Uplink;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arrayvec::ArrayVec;
+use gsehub_engine::{MILLISECOND, Nanos};
+use gsehub_wire::{DropReason, Simd};
+use rtrb::Consumer;
+use rustix::event::{PollFd, PollFlags, Timespec};
+
+use crate::io::{BURST, Burst, Pool};
+use crate::layout::{Layout, MAX_RECEIVERS, Tables};
+use egress::Throttle;
+use forward::ForUs;
+use host::Host;
+use neighbours::Neighbours;
+
+const HOUSEKEEPING: Nanos = 50 * MILLISECOND;
+/// Holds any IP packet.
+const SCRATCH_LEN: usize = 65_535 + 40;
+
+/// What a worker does when a turn found no work.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Idle {
+    Spin,
+    /// Until a descriptor is readable or a frame is due, and for this long at most.
+    Sleep(Duration),
+}
+
+/// What a worker is made of. The vectors of carriers and receivers have a place for each of the hub's.
+pub struct Parts<P: Pool> {
+    pub tables: Arc<Tables>,
+    pub outlet: Outlet<P>,
+    pub inboxes: Vec<Consumer<Handoff<P::Buffer>>>,
+    pub uplinks: Vec<Option<Uplink<P::Buffer>>>,
+    pub downlinks: Vec<Option<Downlink>>,
+    pub control: Control,
+    pub idle: Idle,
+    pub epoch: Instant,
+}
+
+pub struct Worker<P: Pool> {
+    tables: Arc<Tables>,
+    router: Router<P>,
+    host: Host,
+    inboxes: Vec<Consumer<Handoff<P::Buffer>>>,
+    control: Control,
+    idle: Idle,
+    epoch: Instant,
+    housekeeping_at: Nanos,
+    stopping: bool,
+}
+
+/// All that a packet may touch on its way through. Its methods are spread over this module's files.
+struct Router<P: Pool> {
+    layout: Arc<Layout>,
+    now: Nanos,
+    outlet: Outlet<P>,
+    uplinks: Vec<Option<Uplink<P::Buffer>>>,
+    neighbours: Neighbours<P::Buffer>,
+    /// Packets addressed to this machine, which the [`Host`] takes after each burst.
+    for_us: VecDeque<ForUs<P::Buffer>>,
+    /// Taken out while in use, so that the router stays free to be borrowed.
+    scratch: Box<[u8]>,
+    errors: Throttle,
+    solicitations: Throttle,
+    next_ip_id: u32,
+    simd: Simd,
+    /// Carriers take no new packets.
+    draining: bool,
+}
+
+/// A worker of any back end, as the control thread holds it.
+pub trait AnyWorker: Send {
+    /// Returns when told to stop.
+    fn run(&mut self);
+    /// Once every worker has stopped, drops and counts all that this one still holds.
+    fn finish(&mut self, report: &mut Report);
+}
+
+impl<P: Pool> Worker<P> {
+    pub fn new(
+        Parts { tables, outlet, inboxes, uplinks, downlinks, control, idle, epoch }: Parts<P>,
+    ) -> Self {
+        let router = Router {
+            layout: tables.layout.clone(),
+            now: 0,
+            // Workers that feed one modulator must not give two datagrams the same identification.
+            next_ip_id: u32::from(outlet.worker.0) * 0x1_0000 / tables.layout.workers.count() as u32,
+            outlet,
+            uplinks,
+            neighbours: Neighbours::new(),
+            for_us: VecDeque::with_capacity(16 * BURST),
+            scratch: vec![0; SCRATCH_LEN].into(),
+            errors: Throttle::default(),
+            solicitations: Throttle::default(),
+            simd: Simd::detect(),
+            draining: false,
+        };
+        Self {
+            tables,
+            router,
+            host: Host::new(downlinks),
+            inboxes,
+            control,
+            idle,
+            epoch,
+            housekeeping_at: 0,
+            stopping: false,
+        }
+    }
+
+    /// Says whether there was work.
+    fn turn(&mut self) -> bool {
+        self.router.now = self.epoch.elapsed().as_nanos() as Nanos;
+        let mut busy = self.obey_orders();
+        let Self { tables, router, host, .. } = self;
+
+        // Emptied after the orders, so that no packet for a deleted terminal outlives its place.
+        for inbox in &mut self.inboxes {
+            for _ in 0..inbox.slots() {
+                let Ok(handoff) = inbox.pop() else { break };
+                host.take_over(router, tables, handoff);
+                busy = true;
+            }
+        }
+        let mut burst = Burst::new();
+        for link in 0..router.outlet.links() {
+            let port = router.outlet.receive(link, &mut burst);
+            busy |= !burst.is_empty();
+            for frame in burst.drain(..) {
+                router.handle_frame(tables, port, frame);
+            }
+            host.serve(router, tables);
+        }
+        busy |= host.poll_sockets(router, tables);
+        busy |= router.send_due_frames();
+
+        if router.now >= self.housekeeping_at {
+            self.housekeeping_at = router.now + HOUSEKEEPING;
+            host.handle_timeout(router);
+            router.tend_neighbours(tables);
+            router.tend_outputs();
+        }
+        router.outlet.flush(router.now);
+        busy
+    }
+
+    fn sleep(&self, longest: Duration) {
+        let until_frame = self
+            .router
+            .next_frame_at()
+            .map(|at| Duration::from_nanos(at).saturating_sub(self.epoch.elapsed()));
+        let Ok(timeout) = Timespec::try_from(until_frame.map_or(longest, |until| until.min(longest))) else {
+            return;
+        };
+        let descriptors = self.router.outlet.descriptors().chain(self.host.descriptors());
+        let mut waits: ArrayVec<PollFd<'_>, { 3 * MAX_RECEIVERS }> =
+            descriptors.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
+        // However the wait ends, the next turn looks at everything.
+        let _ = rustix::event::poll(&mut waits, Some(&timeout));
+    }
+}
+
+impl<P: Pool> AnyWorker for Worker<P> {
+    fn run(&mut self) {
+        P::on_this_thread(|| {
+            self.router.announce();
+            while !self.stopping {
+                match (self.turn(), self.idle) {
+                    (true, _) => {}
+                    (false, Idle::Spin) => std::hint::spin_loop(),
+                    (false, Idle::Sleep(longest)) => self.sleep(longest),
+                }
+            }
+        });
+    }
+
+    fn finish(&mut self, report: &mut Report) {
+        let Router { outlet, uplinks, neighbours, .. } = &mut self.router;
+        for inbox in &mut self.inboxes {
+            while let Ok(handoff) = inbox.pop() {
+                if let Some(buffer) = handoff.into_buffer() {
+                    outlet.ledger.taken_over += 1;
+                    outlet.discard(buffer, DropReason::Shutdown);
+                }
+            }
+        }
+        for buffer in neighbours.take_all_held() {
+            outlet.discard(buffer, DropReason::NoNeighbour);
+        }
+        self.host.finish(&mut outlet.ledger);
+        // Before the carriers forget their terminals, and so the counters of those.
+        report.add_carriers(uplinks);
+        for uplink in uplinks.iter_mut().flatten() {
+            uplink.carrier.clear(|buffer| outlet.discard(buffer, DropReason::Shutdown));
+        }
+        outlet.finish();
+        report.carriers_were_emptied();
+        self.add_own_counters(report);
+    }
+}

@@ -1,0 +1,207 @@
+//! ARP and neighbour discovery. Each worker has its own cache, and tells the others what it hears.
+
+use std::collections::VecDeque;
+use std::hash::BuildHasher;
+use std::net::{IpAddr, Ipv4Addr};
+
+use gsehub_engine::{MILLISECOND, Nanos, SECOND};
+use gsehub_wire::DropReason;
+use gsehub_wire::net::icmp::Problem;
+use gsehub_wire::net::neighbour::{Kind, Message};
+use gsehub_wire::net::{MacAddr, ip};
+
+use super::forward::Handled;
+use super::{Handoff, Router};
+use crate::io::Pool;
+use crate::layout::{InterfaceId, Tables, WorkerId};
+
+const SETS: usize = 2048;
+const WAYS: usize = 4;
+/// After this long an address that is in use is asked for again.
+const FRESH: Nanos = 15 * SECOND;
+const ASK_EVERY: Nanos = 250 * MILLISECOND;
+/// A known address is forgotten after so many requests without an answer.
+const ASKS: u8 = 12;
+const HOLD_TIME: Nanos = 3 * SECOND;
+/// The packets that may wait for answers; the oldest gives way.
+pub const HELD: usize = 256;
+
+type Key = (InterfaceId, IpAddr);
+
+#[derive(Debug, Clone, Copy)]
+struct Entry {
+    key: Key,
+    mac: Option<MacAddr>,
+    ask_at: Nanos,
+    unanswered: u8,
+}
+
+struct Held<B> {
+    buffer: B,
+    key: Key,
+    since: Nanos,
+}
+
+pub struct Neighbours<B> {
+    sets: Box<[[Option<Entry>; WAYS]]>,
+    held: VecDeque<Held<B>>,
+}
+
+impl<B> Neighbours<B> {
+    pub fn new() -> Self {
+        Self { sets: vec![[None; WAYS]; SETS].into(), held: VecDeque::with_capacity(HELD) }
+    }
+
+    pub fn held(&self) -> u64 {
+        self.held.len() as u64
+    }
+
+    pub fn take_all_held(&mut self) -> impl Iterator<Item = B> {
+        self.held.drain(..).map(|held| held.buffer)
+    }
+
+    /// With `create`, a missing entry displaces one: unanswered first, so that a scan evicts no one who matters.
+    #[inline]
+    fn entry(&mut self, key: Key, create: bool) -> Option<&mut Entry> {
+        let set = &mut self.sets[rustc_hash::FxBuildHasher.hash_one(key) as usize % SETS];
+        if let Some(way) = set.iter().position(|entry| entry.as_ref().is_some_and(|entry| entry.key == key)) {
+            return set[way].as_mut();
+        }
+        let victim = set
+            .iter_mut()
+            .filter(|_| create)
+            .min_by_key(|entry| entry.map(|entry| (entry.mac.is_some(), entry.ask_at)))?;
+        Some(victim.insert(Entry { key, mac: None, ask_at: 0, unanswered: 0 }))
+    }
+}
+
+impl<P: Pool> Router<P> {
+    /// The MAC address of a next hop. Asks for it if it is unknown or old.
+    #[inline]
+    pub(super) fn resolve(&mut self, id: InterfaceId, address: IpAddr) -> Option<MacAddr> {
+        let interface = self.layout.interface(id);
+        let port = self.layout.port(interface.port);
+        let fixed = MacAddr::for_group(address).or_else(|| interface.neighbours.get(&address).copied());
+        if fixed.is_some() || port.is_tun() {
+            return fixed.or(Some(MacAddr::default()));
+        }
+        let entry = self.neighbours.entry((id, address), true)?;
+        if self.now < entry.ask_at || !self.solicitations.allows(self.now) {
+            return entry.mac;
+        }
+        entry.ask_at = self.now + ASK_EVERY;
+        entry.unanswered = entry.unanswered.saturating_add(1);
+        entry.mac = entry.mac.filter(|_| entry.unanswered <= ASKS);
+        let known = entry.mac;
+
+        let unnumbered =
+            if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { port.mac().link_local().into() };
+        let sender = interface.address_facing(address).unwrap_or(unnumbered);
+        self.send_resolution(
+            id,
+            Message { kind: Kind::Request, sender, sender_mac: port.mac(), target: address },
+            MacAddr::BROADCAST,
+        );
+        known
+    }
+
+    pub(super) fn hold(&mut self, buffer: P::Buffer, interface: InterfaceId, address: IpAddr) {
+        if self.neighbours.held.len() == HELD
+            && let Some(oldest) = self.neighbours.held.pop_front()
+        {
+            self.outlet.discard(oldest.buffer, DropReason::NoNeighbour);
+        }
+        self.neighbours.held.push_back(Held { buffer, key: (interface, address), since: self.now });
+    }
+
+    pub(super) fn handle_arp(&mut self, interface: InterfaceId, bytes: &[u8]) -> Result<Handled, DropReason> {
+        self.handle_resolution(interface, Message::parse_arp(bytes)?)
+    }
+
+    pub(super) fn handle_resolution(
+        &mut self,
+        id: InterfaceId,
+        message: Message,
+    ) -> Result<Handled, DropReason> {
+        let interface = self.layout.interface(id);
+        let is_for_us = message.kind == Kind::Request && self.layout.is_own(interface, message.target);
+        let own_mac = self.layout.port(interface.port).mac();
+        if message.sender_mac.is_group() {
+            return Err(DropReason::Malformed);
+        }
+        if !message.sender.is_unspecified() {
+            // Whoever asks for us is about to be answered, so is worth an entry (RFC 826).
+            self.learn(id, message.sender, message.sender_mac, is_for_us);
+            for worker in (0..self.layout.workers.count() as u16).map(WorkerId) {
+                self.outlet.hand_off(
+                    worker,
+                    Handoff::Neighbour { interface: id, address: message.sender, mac: message.sender_mac },
+                );
+            }
+        }
+        if !is_for_us {
+            return Ok(Handled::Noted);
+        }
+        self.send_resolution(id, message.reply(own_mac), message.sender_mac);
+        Ok(Handled::Wholly)
+    }
+
+    pub(super) fn learn(&mut self, interface: InterfaceId, address: IpAddr, mac: MacAddr, create: bool) {
+        let key = (interface, address);
+        if let Some(entry) = self.neighbours.entry(key, create) {
+            *entry = Entry { key, mac: Some(mac), ask_at: self.now + FRESH, unanswered: 0 };
+        }
+        for _ in 0..self.neighbours.held.len() {
+            match self.neighbours.held.pop_front() {
+                Some(Held { buffer, key: awaited, .. }) if awaited == key => {
+                    let ethertype = ip::ethertype(buffer.as_ref());
+                    self.send_to(buffer, interface, mac, ethertype);
+                }
+                other => self.neighbours.held.extend(other),
+            }
+        }
+    }
+
+    /// Asks again for what packets wait on, and gives up on those that have waited too long.
+    pub(super) fn tend_neighbours(&mut self, tables: &Tables) {
+        while self.neighbours.held.front().is_some_and(|held| self.now - held.since > HOLD_TIME) {
+            let Some(Held { buffer, key: (id, _), .. }) = self.neighbours.held.pop_front() else { break };
+            let packet = ip::Packet::parse(buffer.as_ref()).ok();
+            if let Some(message) = packet
+                .and_then(|packet| self.error_message(&tables.layout, Problem::HostUnreachable, packet, id))
+            {
+                self.send_routed(tables, &message, tables.layout.interface(id).vrf);
+            }
+            self.outlet.discard(buffer, DropReason::NoNeighbour);
+        }
+        for index in 0..self.neighbours.held.len() {
+            let (interface, address) = self.neighbours.held[index].key;
+            self.resolve(interface, address);
+        }
+    }
+
+    /// Tells each link where our addresses are now, since the last run may have had another MAC address.
+    pub(super) fn announce(&mut self) {
+        let layout = self.layout.clone();
+        for (id, interface) in (0..).map(InterfaceId).zip(&layout.interfaces) {
+            let port = layout.port(interface.port);
+            if port.workers[0] == self.outlet.worker && !port.is_tun() {
+                for own in &interface.addresses {
+                    self.send_resolution(
+                        id,
+                        Message::announcement(own.addr(), port.mac()),
+                        MacAddr::BROADCAST,
+                    );
+                }
+            }
+        }
+    }
+
+    /// `station` is whom it goes to, unless it is for a group.
+    fn send_resolution(&mut self, interface: InterfaceId, message: Message, station: MacAddr) {
+        let Some(mut buffer) = self.outlet.generate(message.written_len()) else { return };
+        let to = message.group().unwrap_or(station);
+        message.write(buffer.as_mut(), to);
+        self.send_to(buffer, interface, to, message.ethertype());
+    }
+}

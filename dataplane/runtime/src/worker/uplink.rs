@@ -1,0 +1,158 @@
+//! A carrier at work: its frames, from the scheduler to the modulator.
+
+use gsehub_engine::Nanos;
+use gsehub_engine::schedule::Carrier;
+use gsehub_wire::bbframe::MAX_FRAMED_LEN;
+use gsehub_wire::net::{ethernet, udp};
+
+use super::egress::Exit;
+use super::{Outlet, Router};
+use crate::io::socket::FrameSender;
+use crate::io::{Buffer, Pool};
+use crate::layout::{Output, OutputPath};
+
+/// Bounds the time for which one carrier keeps the worker from its ports.
+const FRAMES_A_TURN: usize = 8;
+
+pub struct Uplink<B> {
+    pub(super) carrier: Carrier<B>,
+    output: Output,
+    /// `None` if its frames leave through a port.
+    socket: Option<FrameSender>,
+    frame_number: u8,
+}
+
+impl<B: Buffer> Uplink<B> {
+    pub fn new(carrier: Carrier<B>, output: Output, socket: Option<FrameSender>) -> Self {
+        Self { carrier, output, socket, frame_number: 0 }
+    }
+
+    /// Writes the frame that is due, with its framing, and says how long that came to.
+    #[inline]
+    fn build<P: Pool<Buffer = B>>(
+        &mut self,
+        now: Nanos,
+        target: &mut [u8],
+        outlet: &mut Outlet<P>,
+    ) -> Option<usize> {
+        let framing = self.output.framing;
+        let frame =
+            self.carrier.poll_frame(
+                now,
+                &mut target[framing.prefix_len()..],
+                |buffer, unsent| match unsent {
+                    Some(reason) => outlet.discard(buffer, reason),
+                    None => {
+                        outlet.ledger.encapsulated += 1;
+                        outlet.give(buffer);
+                    }
+                },
+            )?;
+        framing.write(target, frame.modcod.acm_byte(self.carrier.pilots()), self.frame_number);
+        self.frame_number = self.frame_number.wrapping_add(1);
+        Some(framing.prefix_len() + frame.len)
+    }
+}
+
+impl<P: Pool> Router<P> {
+    pub(super) fn next_frame_at(&self) -> Option<Nanos> {
+        self.uplinks.iter().flatten().filter_map(|uplink| uplink.carrier.next_frame_at()).min()
+    }
+
+    /// Says whether any were due.
+    #[inline]
+    pub(super) fn send_due_frames(&mut self) -> bool {
+        let mut busy = false;
+        for carrier in 0..self.uplinks.len() {
+            for _ in 0..FRAMES_A_TURN {
+                let is_due =
+                    |uplink: &&Uplink<_>| uplink.carrier.next_frame_at().is_some_and(|at| at <= self.now);
+                let Some(&Uplink { output, .. }) = self.uplinks[carrier].as_ref().filter(is_due) else {
+                    break;
+                };
+                if !self.send_in_place(carrier, output) {
+                    self.send_in_pieces(carrier, output);
+                }
+                busy = true;
+            }
+        }
+        busy
+    }
+
+    /// Where any frame fits a datagram and a packet, the scheduler writes straight into the transmit buffer.
+    #[inline]
+    fn send_in_place(&mut self, carrier: usize, output: Output) -> bool {
+        let OutputPath::Port { interface, next_hop, flow } = output.path else { return false };
+        let id = self.fresh_ip_id() as u16;
+        let (vlan, port) =
+            (self.layout.interface(interface).vlan, self.layout.port(self.layout.interface(interface).port));
+        let (headers_len, offloads) = (flow.headers_len(), port.offloads);
+        if output.segment < MAX_FRAMED_LEN || usize::from(port.mtu) < headers_len + MAX_FRAMED_LEN {
+            return false;
+        }
+        let (Some(uplink), Some(mut buffer)) =
+            (&mut self.uplinks[carrier], self.outlet.take(headers_len + MAX_FRAMED_LEN))
+        else {
+            return false;
+        };
+        let Some(len) = uplink.build(self.now, &mut buffer.as_mut()[headers_len..], &mut self.outlet) else {
+            self.outlet.give(buffer);
+            return true;
+        };
+        buffer.select(0, headers_len + len);
+        flow.write(
+            buffer.as_mut(),
+            id,
+            if offloads { udp::Checksum::Offloaded } else { udp::Checksum::Computed },
+        );
+        if offloads {
+            buffer.offload_udp_checksum(
+                if vlan == 0 { ethernet::HEADER_LEN } else { ethernet::TAGGED_HEADER_LEN },
+                flow.destination.is_ipv4(),
+            );
+        }
+        self.outlet.ledger.generated += 1;
+        self.emit(buffer, Exit::Hop { interface, next_hop });
+        true
+    }
+
+    fn send_in_pieces(&mut self, carrier: usize, output: Output) {
+        let mut scratch = std::mem::take(&mut self.scratch);
+        let headers_len =
+            if let OutputPath::Port { flow, .. } = output.path { flow.headers_len() } else { 0 };
+        let built = self.uplinks[carrier]
+            .as_mut()
+            .and_then(|uplink| uplink.build(self.now, &mut scratch[headers_len..], &mut self.outlet));
+        let len = built.unwrap_or(0);
+        for start in (0..len).step_by(output.segment) {
+            // Each datagram's headers overwrite the end of the piece before, which has been sent.
+            let packet = &mut scratch[start..][..headers_len + output.segment.min(len - start)];
+            if let OutputPath::Port { interface, next_hop, flow } = output.path {
+                flow.write(packet, self.fresh_ip_id() as u16, udp::Checksum::Computed);
+                self.emit_own(packet, Exit::on_link(&self.layout, interface, next_hop));
+            } else if let Some(Uplink { socket: Some(socket), .. }) = &mut self.uplinks[carrier] {
+                let ledger = &mut self.outlet.ledger;
+                ledger.generated += 1;
+                match socket.send(packet) {
+                    Ok(()) => ledger.transmitted += 1,
+                    Err(reason) => ledger.drops.count(reason),
+                }
+            }
+        }
+        self.scratch = scratch;
+    }
+
+    /// Keeps the way to each modulator open, so that no frame waits for ARP or a connection.
+    pub(super) fn tend_outputs(&mut self) {
+        for carrier in 0..self.uplinks.len() {
+            match &mut self.uplinks[carrier] {
+                Some(Uplink { socket: Some(socket), .. }) => socket.keep_up(self.now),
+                &mut Some(Uplink {
+                    output: Output { path: OutputPath::Port { interface, next_hop, .. }, .. },
+                    ..
+                }) => _ = self.resolve(interface, next_hop),
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! A worker neither allocates nor frees, whatever passes through it and while its tables change.
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use gsehub_runtime::Command;
+use gsehub_wire::net::{fragment, ip as wire_ip};
+
+use crate::lab::*;
+
+static WATCHING: AtomicBool = AtomicBool::new(false);
+static CALLS: AtomicU64 = AtomicU64::new(0);
+
+/// Counts the calls of threads whose name starts with "worker".
+struct Counting;
+
+fn note_call() {
+    let mut name = [0u8; 16];
+    // SAFETY: the kernel writes at most 16 bytes.
+    if WATCHING.load(SeqCst)
+        && unsafe { libc::prctl(libc::PR_GET_NAME, name.as_mut_ptr()) } == 0
+        && name.starts_with(b"worker")
+    {
+        CALLS.fetch_add(1, SeqCst);
+    }
+}
+
+// SAFETY: every call is passed on to the system's allocator as it came.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        note_call();
+        // SAFETY: as above.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        note_call();
+        // SAFETY: as above.
+        unsafe { System.alloc_zeroed(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        note_call();
+        // SAFETY: as above.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+#[test]
+fn a_worker_neither_allocates_nor_frees() {
+    let cores = format!("cores = {:?}", cores());
+    let bridge = "bridge = [{}]\n[ports.lan]\ndevice = 'net_ring2'\nmode = 'bridged'";
+    let mut lab = Lab::new(&[
+        ("#workers", &cores),
+        ("#core", "queues = 2\nmss_clamp = 1200\ntwin = 'net_ring3'"),
+        ("#ship", bridge),
+    ]);
+    let mut long_ping = Vec::new();
+    ip("2001:db8::2", "2001:db8::1", 64).icmpv6_echo_request(1, 1).write(&mut long_ping, &[7; 5000]).unwrap();
+    let mut from_ground = vec![
+        ethernet(0, &udp("192.0.2.2", "10.17.0.5", 64, 1400)),
+        ethernet(0, &udp("2001:db8::2", "2001:db8:17::5", 64, 10)),
+        ethernet(0, &udp("192.0.2.2", "10.20.3.5", 64, 10)),
+        ethernet(0, &udp("192.0.2.2", "10.17.0.5", 1, 10)),
+        ethernet(0, &udp("192.0.2.2", "192.0.2.1", 64, 10)),
+        framed([0xFF; 6], HOST_MAC, 0, 0x0806, &arp(1, HOST_MAC, [192, 0, 2, 2], [0; 6], [192, 0, 2, 1])),
+    ];
+    from_ground.extend(fragment::split(wire_ip::Packet::parse(&long_ping).unwrap(), 1500, 1).unwrap().map(
+        |piece| {
+            let mut bytes = vec![0; piece.written_len()];
+            piece.write(&mut bytes);
+            ethernet(0, &bytes)
+        },
+    ));
+
+    WATCHING.store(true, SeqCst);
+    for round in 0..40 {
+        from_ground.iter().for_each(|frame| lab.send_on("core", round % 2, frame));
+        lab.send("lan", &from_ground[0]);
+        lab.send_from_air("none", 0x0800, &allow_fragmenting(&udp("10.17.0.5", "192.0.2.2", 64, 12_000)));
+        lab.send_from_air("none", 0x0800, &udp("10.17.0.5", &format!("192.0.2.{}", 100 + round), 64, 10));
+
+        // Each round has more terminals than the last, so the carrier's table grows several times.
+        let terminal = |n| {
+            toml::from_str(&format!(
+                "carrier = 'beam'\nroutes = ['10.20.{n}.0/24']\nmodcod = 'QPSK {}'",
+                ["1/2", "3/4"][round % 2]
+            ))
+            .unwrap()
+        };
+        let put: BTreeMap<_, _> = (0..5 * round + 5).map(|n| (format!("t{n}"), terminal(n))).collect();
+        lab.hub.execute(Command::ChangeTerminals { put, delete: Vec::new() }).unwrap();
+        lab.hub
+            .execute(Command::ChangeTerminals { put: BTreeMap::new(), delete: vec!["t0".into()] })
+            .unwrap();
+        for port in ["core", "rf", "core/twin"] {
+            while lab.try_next(port).is_some() {}
+        }
+    }
+    let stats = lab.wait_for("the traffic", |stats| {
+        stats.packets.encapsulated >= 120 && stats.receivers["back"].reassembled == 40
+    });
+    let by_workers = CALLS.load(SeqCst);
+    std::thread::Builder::new()
+        .name("worker-decoy".into())
+        .spawn(|| drop(std::hint::black_box(Box::new(1))))
+        .unwrap()
+        .join()
+        .unwrap();
+    WATCHING.store(false, SeqCst);
+
+    assert!(CALLS.load(SeqCst) >= by_workers + 2, "the counter missed a thread that does allocate");
+    assert_eq!((by_workers, stats.terminals.len()), (0, 200));
+    lab.stop();
+}
