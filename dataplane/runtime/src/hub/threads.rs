@@ -1,7 +1,7 @@
 //! A worker's thread, and the control thread's ends of its two rings.
 
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rtrb::{Consumer, Producer, RingBuffer};
 use rustix::thread::{CpuSet, sched_setaffinity};
@@ -11,6 +11,7 @@ use crate::worker::{AnyWorker, Control, Order};
 
 /// How long a worker may take over an order.
 pub const PATIENCE: Duration = Duration::from_secs(10);
+const NAP: Duration = Duration::from_micros(200);
 const ORDERS: usize = 1024;
 
 pub struct WorkerThread {
@@ -52,7 +53,8 @@ impl WorkerThread {
     pub fn order(&mut self, orders: impl IntoIterator<Item = Order>) -> Result<Vec<Order>, Error> {
         let mut orders = orders.into_iter().peekable();
         let (mut done, stale) = (Vec::new(), self.unanswered);
-        let mut progress_at = Instant::now();
+        // Not by the clock, which runs on while the whole process is suspended.
+        let mut waited = Duration::ZERO;
         loop {
             while let Some(order) = orders.next_if(|_| !self.orders.is_full()) {
                 self.unanswered += usize::from(self.orders.push(order).is_ok());
@@ -61,16 +63,17 @@ impl WorkerThread {
             while let Ok(order) = self.done.pop() {
                 done.push(order);
                 self.unanswered -= 1;
-                progress_at = Instant::now();
+                waited = Duration::ZERO;
             }
             if self.unanswered == 0 && orders.peek().is_none() {
                 return Ok(done.split_off(stale));
             } else if has_ended {
                 return Err(Error::WorkerStopped(self.index));
-            } else if progress_at.elapsed() > PATIENCE {
+            } else if waited > PATIENCE {
                 return Err(Error::WorkerStalled(self.index));
             }
-            std::thread::sleep(Duration::from_micros(100));
+            std::thread::sleep(NAP);
+            waited += NAP;
         }
     }
 

@@ -17,14 +17,13 @@ static CALLS: AtomicU64 = AtomicU64::new(0);
 struct Counting;
 
 fn note_call() {
+    if !WATCHING.load(SeqCst) {
+        return;
+    }
     let mut name = [0u8; 16];
     // SAFETY: the kernel writes at most 16 bytes.
-    if WATCHING.load(SeqCst)
-        && unsafe { libc::prctl(libc::PR_GET_NAME, name.as_mut_ptr()) } == 0
-        && name.starts_with(b"worker")
-    {
-        CALLS.fetch_add(1, SeqCst);
-    }
+    unsafe { libc::prctl(libc::PR_GET_NAME, name.as_mut_ptr()) };
+    CALLS.fetch_add(name.starts_with(b"worker").into(), SeqCst);
 }
 
 // SAFETY: every call is passed on to the system's allocator as it came.
