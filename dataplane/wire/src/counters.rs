@@ -96,6 +96,14 @@ counted! {
     }
 }
 
+impl DropReason {
+    /// Whether a healthy link shows it too, so that it calls for no warning.
+    pub fn is_routine(self) -> bool {
+        use DropReason::*;
+        matches!(self, LabelFiltered | StreamFiltered | TestPdu | LlcSignalling | OtherMac | Unhandled)
+    }
+}
+
 counted! {
     /// A deviation of real equipment that is counted and accepted.
     Quirk {

@@ -1,10 +1,13 @@
 //! The GSE receiver (GOST R 56451 annex B): takes frames and delivers PDUs.
 
-use gsehub_wire::bbframe::{BbHeader, Frame, StreamFormat};
+use std::ops::AddAssign;
+
+use gsehub_wire::bbframe::{BbHeader, DeframerCounters, Frame, StreamFormat};
 use gsehub_wire::crc::Crc32;
 use gsehub_wire::gse::extension::{self, FIRST_ETHERTYPE, Payload};
 use gsehub_wire::gse::{self, Label, LabelField, LabelFilter, MAX_PACKET_LEN, Packet, Pdu, Split};
 use gsehub_wire::{DropReason, Drops, Quirk, Quirks, Simd};
+use serde::{Deserialize, Serialize};
 
 use super::fragments::{Fragments, STREAMS, Start};
 
@@ -25,7 +28,7 @@ impl Default for ReceiverConfig {
     }
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReceiverCounters {
     pub frames: u64,
     /// Payloads delivered.
@@ -35,6 +38,25 @@ pub struct ReceiverCounters {
     pub reassembled: u64,
     pub drops: Drops,
     pub quirks: Quirks,
+}
+
+impl AddAssign<&Self> for ReceiverCounters {
+    fn add_assign(&mut self, other: &Self) {
+        self.frames += other.frames;
+        self.pdus += other.pdus;
+        self.bytes += other.bytes;
+        self.reassembled += other.reassembled;
+        self.drops += &other.drops;
+        self.quirks += &other.quirks;
+    }
+}
+
+/// Adds what happened before the frames reached the receiver.
+impl AddAssign<&DeframerCounters> for ReceiverCounters {
+    fn add_assign(&mut self, deframer: &DeframerCounters) {
+        self.drops += &deframer.drops;
+        self.quirks += &deframer.quirks;
+    }
 }
 
 /// A payload, and whom it was for.

@@ -7,7 +7,7 @@ use gsehub_engine::schedule::TerminalCounters;
 use gsehub_wire::gse::Label;
 use gsehub_wire::modcod::Modcod;
 use gsehub_wire::net::MacAddr;
-use gsehub_wire::{Drops, Quirks, Simd};
+use gsehub_wire::{Drops, Simd};
 use serde::{Deserialize, Serialize};
 
 use super::Hub;
@@ -28,7 +28,8 @@ pub struct Stats {
     pub buffers_in_use: u64,
     pub ports: BTreeMap<String, PortStats>,
     pub carriers: BTreeMap<String, CarrierStats>,
-    pub receivers: BTreeMap<String, ReceiverStats>,
+    /// Their drops are frames and PDUs that never became packets.
+    pub receivers: BTreeMap<String, ReceiverCounters>,
     /// Empty unless they were asked for.
     pub terminals: BTreeMap<String, TerminalStats>,
 }
@@ -86,17 +87,6 @@ pub struct CarrierStats {
     pub bytes: u64,
     pub queued: u64,
     pub frames_by_modcod: BTreeMap<String, u64>,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ReceiverStats {
-    pub frames: u64,
-    pub pdus: u64,
-    pub bytes: u64,
-    pub reassembled: u64,
-    /// Frames and PDUs that never became packets.
-    pub drops: Drops,
-    pub quirks: Quirks,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -172,10 +162,7 @@ impl Hub {
                 },
             )
         });
-        let receivers = layout.receivers.iter().zip(report.receivers.clone()).map(|(plan, counters)| {
-            let ReceiverCounters { frames, pdus, bytes, reassembled, drops, quirks } = counters;
-            (plan.name.clone(), ReceiverStats { frames, pdus, bytes, reassembled, drops, quirks })
-        });
+        let receivers = layout.receivers.iter().map(|plan| plan.name.clone()).zip(report.receivers.clone());
         let wants_terminals = report.carriers.iter().any(|carrier| !carrier.terminals.is_empty());
         let terminals =
             self.directory.terminals.iter().take_while(|_| wants_terminals).map(|(name, plan)| {

@@ -40,8 +40,7 @@ impl Downlink {
     /// Those of the receiver, with what was lost before frames were found.
     pub(super) fn counters(&self) -> ReceiverCounters {
         let mut counters = self.receiver.counters().clone();
-        counters.drops += &self.deframer.counters().drops;
-        counters.quirks += &self.deframer.counters().quirks;
+        counters += self.deframer.counters();
         counters
     }
 }

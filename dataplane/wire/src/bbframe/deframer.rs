@@ -187,7 +187,7 @@ impl Scanner {
                 return None;
             }
         }
-        let Some((position, header)) = search(rest) else {
+        let Some((position, header)) = BbHeader::find(rest) else {
             self.skip(rest, rest.len().saturating_sub(LONGEST_START));
             return None;
         };
@@ -253,7 +253,7 @@ impl Scanner {
             return false;
         }
         let field_len = body.len() - after.len();
-        let holds_next_header = search(&body[..field_len + BbHeader::LEN - 1]).is_some();
+        let holds_next_header = BbHeader::find(&body[..field_len + BbHeader::LEN - 1]).is_some();
         let is_padded = is_filler(&after[..BbHeader::LEN]) || fills_a_frame(field_len + after.len());
         holds_next_header || (source == Source::JoinedDatagrams && !is_padded)
     }
@@ -281,13 +281,6 @@ impl Scanner {
 fn read_start(framing: Framing, bytes: &[u8]) -> Option<Start> {
     framing.read(bytes)?;
     Some(Start { framing, header: BbHeader::parse(&bytes[framing.prefix_len()..]).ok()? })
-}
-
-fn search(bytes: &[u8]) -> Option<(usize, BbHeader)> {
-    bytes.windows(BbHeader::LEN).enumerate().find_map(|(position, window)| {
-        // Every typical UPL is below 0x0700, which turns most positions away at a glance.
-        (window[2] < 7).then(|| BbHeader::parse_typical(window))?.map(|header| (position, header))
-    })
 }
 
 fn is_filler(bytes: &[u8]) -> bool {

@@ -76,6 +76,14 @@ impl BbHeader {
         Self::parse(bytes).ok()
     }
 
+    /// The first typical header in `bytes`, and its position.
+    pub fn find(bytes: &[u8]) -> Option<(usize, Self)> {
+        // Every typical UPL is below 0x0700 and no typical TS/GS is 00, which turns most positions away.
+        let mut likely =
+            bytes.windows(Self::LEN).enumerate().filter(|(_, window)| window[2] < 7 && window[0] >= 0x40);
+        likely.find_map(|(position, window)| Some((position, Self::parse_typical(window)?)))
+    }
+
     #[inline]
     fn parse_without_crc(bytes: &[u8]) -> Result<Self, HeaderError> {
         let bytes: &[u8; Self::LEN] = bytes.first_chunk().ok_or(HeaderError::Truncated)?;

@@ -1,0 +1,126 @@
+//! The command line, the log and the exit status.
+
+use std::io::{ErrorKind, IsTerminal};
+use std::path::Path;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use gsehub_wire::Simd;
+use tracing::Level;
+
+use crate::commands::{check, decap, encap, inspect, run};
+use crate::output::is_standard_stream;
+use crate::report::Printer;
+
+/// The forward link of a satellite hub: IP over GSE in DVB-S2/S2X baseband frames.
+#[derive(Debug, Parser)]
+#[command(name = "gsehub", version = version())]
+struct Cli {
+    /// Print the report as one JSON document
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Run a hub and four terminals on DPDK virtual ports, without root or huge pages
+    Demo {
+        /// How long to send traffic
+        #[arg(long, value_name = "N", default_value = "5", value_parser = seconds)]
+        seconds: Duration,
+    },
+    /// Run a hub or a terminal
+    Run(run::Args),
+    /// Validate a configuration, and print what each carrier can carry
+    Check(check::Args),
+    /// Pack the IP packets of a capture into baseband frames
+    Encap(encap::Args),
+    /// Unpack baseband frames into a capture of their packets
+    Decap(decap::Args),
+    /// Tell what a file holds, and what is wrong with it
+    Inspect(inspect::Args),
+}
+
+fn version() -> String {
+    let dpdk = gsehub_runtime::dpdk_version().unwrap_or_else(|| "built without DPDK".into());
+    format!("{}\nSIMD path: {}\n{dpdk}", env!("CARGO_PKG_VERSION"), Simd::detect())
+}
+
+pub(crate) fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    duration.filter(|duration| !duration.is_zero()).ok_or("give a number of seconds above zero")
+}
+
+/// Ends the program with status 2, as clap does for the faults that it can see itself.
+pub(crate) fn wrong_usage(message: impl std::fmt::Display) -> ! {
+    Cli::command().error(clap::error::ErrorKind::InvalidValue, message).exit()
+}
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    start_log(matches!(cli.command, Command::Run(_)));
+    match execute(cli) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader of a pipe has seen all that it wanted.
+        Err(error)
+            if error
+                .root_cause()
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            tracing::error!("{error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn execute(Cli { json, command }: Cli) -> anyhow::Result<()> {
+    let printer = Printer { json, beside_data: false };
+    let beside = |output: &Path| {
+        if json && is_standard_stream(output) {
+            wrong_usage("--json and `-o -` would both write to standard output; give -o a file");
+        }
+        Printer { json, beside_data: is_standard_stream(output) }
+    };
+    match command {
+        Command::Demo { seconds } => demo(printer, seconds),
+        Command::Run(args) => printer.print(&run::run(&args)?),
+        Command::Check(args) => printer.print(&check::run(&args)?),
+        Command::Encap(args) => beside(&args.output).print(&encap::run(&args)?),
+        Command::Decap(args) => beside(&args.output).print(&decap::run(&args)?),
+        Command::Inspect(args) => printer.print(&inspect::run(&args)?),
+    }
+}
+
+#[cfg(feature = "dpdk")]
+fn demo(printer: Printer, duration: Duration) -> anyhow::Result<()> {
+    let report = crate::commands::demo::run(duration)?;
+    printer.print(&report)?;
+    anyhow::ensure!(
+        report.is_flawless(),
+        "not every packet arrived whole and in order; --json shows the counters"
+    );
+    Ok(())
+}
+
+#[cfg(not(feature = "dpdk"))]
+fn demo(_: Printer, _: Duration) -> anyhow::Result<()> {
+    anyhow::bail!(
+        "the demo runs on DPDK, and this gsehub was built without it; `make demo` installs DPDK and builds with it"
+    )
+}
+
+fn start_log(with_time: bool) {
+    let level = std::env::var("GSEHUB_LOG").ok().and_then(|name| name.parse().ok()).unwrap_or(Level::INFO);
+    let log =
+        tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal());
+    // A log that cannot be written must not end the program.
+    let log = log.with_max_level(level).with_target(false).log_internal_errors(false);
+    if with_time { log.init() } else { log.without_time().init() }
+}

@@ -1,0 +1,155 @@
+//! `gsehub check`: validates a configuration, and says what each carrier can carry.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::PathBuf;
+
+use gsehub_runtime::CarrierSummary;
+use gsehub_runtime::spec::CarrierSpec;
+use gsehub_wire::modcod::{Modcod, Standard};
+use serde::Serialize;
+
+use crate::config::Config;
+use crate::report::warn;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The configuration file
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+#[derive(Serialize)]
+pub struct Report {
+    backend: &'static str,
+    ports: usize,
+    receivers: usize,
+    terminals: usize,
+    carriers: BTreeMap<String, Carrier>,
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Carrier {
+    standard: Standard,
+    symbol_rate: u64,
+    bandwidth_hz: u64,
+    pilots: bool,
+    terminals: usize,
+    /// With every terminal busy, and so each with an equal share of the frames.
+    shared_bits_per_second: Option<u64>,
+    /// Those that terminals use, with the least and the most efficient of all.
+    modcods: Vec<Capacity>,
+}
+
+#[derive(Serialize)]
+struct Capacity {
+    modcod: String,
+    esn0_db: f64,
+    /// Of data field, with the whole carrier at this MODCOD.
+    bits_per_second: u64,
+    frame_microseconds: f64,
+    terminals: usize,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<Report> {
+    let config = Config::load(&args.config)?;
+    let (spec, mut warnings) = (&config.spec, config.warnings());
+    let without_output = spec.carriers.iter().filter(|(_, carrier)| carrier.output.is_none());
+    warnings.extend(without_output.map(|(name, _)| {
+        format!("carrier {name:?} has no `output`, so this file serves `encap -c` but not `run`")
+    }));
+    if config.survey.uses_dpdk && gsehub_runtime::dpdk_version().is_none() {
+        warnings.push("the ports need DPDK, and this gsehub was built without it".into());
+    }
+    Ok(Report {
+        backend: if config.survey.uses_dpdk { "dpdk" } else { "kernel" },
+        ports: spec.ports.len(),
+        receivers: spec.receivers.len(),
+        terminals: spec.terminals.len(),
+        carriers: config
+            .survey
+            .carriers
+            .iter()
+            .map(|(name, summary)| (name.clone(), Carrier::new(&spec.carriers[name], summary)))
+            .collect(),
+        warnings: warn(warnings),
+    })
+}
+
+impl Carrier {
+    fn new(spec: &CarrierSpec, summary: &CarrierSummary) -> Self {
+        let rate = spec.symbol_rate.0.get() as f64;
+        let efficiency = |modcod: &Modcod| modcod.efficiency(spec.pilots);
+        let mut modcods = summary.modcods.clone();
+        modcods.sort_by(|a, b| efficiency(a).total_cmp(&efficiency(b)));
+        let ends = [modcods.first().copied(), modcods.last().copied()];
+        modcods.retain(|modcod| summary.terminals.contains_key(modcod) || ends.contains(&Some(*modcod)));
+
+        let per_round = |value: &dyn Fn(Modcod) -> f64| -> f64 {
+            summary.terminals.iter().map(|(&modcod, &count)| value(modcod) * count as f64).sum()
+        };
+        let (bits, symbols) = (
+            per_round(&|modcod| 8.0 * modcod.data_field_len() as f64),
+            per_round(&|modcod| modcod.symbols(spec.pilots).into()),
+        );
+        let capacity = |modcod: &Modcod| Capacity {
+            modcod: modcod.to_string(),
+            esn0_db: modcod.threshold_db(),
+            bits_per_second: (rate * efficiency(modcod)) as u64,
+            frame_microseconds: 1e6 * f64::from(modcod.symbols(spec.pilots)) / rate,
+            terminals: summary.terminals.get(modcod).copied().unwrap_or(0),
+        };
+        Self {
+            standard: spec.standard,
+            symbol_rate: spec.symbol_rate.0.get(),
+            bandwidth_hz: (rate * (1.0 + spec.roll_off.factor())).round() as u64,
+            pilots: spec.pilots,
+            terminals: summary.terminals.values().sum(),
+            shared_bits_per_second: (symbols > 0.0).then(|| (rate * bits / symbols) as u64),
+            modcods: modcods.iter().map(capacity).collect(),
+        }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mega = |value: u64| value as f64 / 1e6;
+        let Self { backend, ports, receivers, terminals, .. } = self;
+        writeln!(
+            out,
+            "The configuration is valid. Back end: {backend}; ports: {ports}; receivers: {receivers}; terminals: {terminals}."
+        )?;
+        for (name, carrier) in &self.carriers {
+            let pilots = if carrier.pilots { "with" } else { "without" };
+            writeln!(
+                out,
+                "\nCarrier {name}: {} Msps in {} MHz, {pilots} pilots",
+                mega(carrier.symbol_rate),
+                mega(carrier.bandwidth_hz)
+            )?;
+            writeln!(
+                out,
+                "  {:<22}{:>10}{:>12}{:>11}{:>11}",
+                "MODCOD", "Es/N0 dB", "Mbit/s", "frame µs", "terminals"
+            )?;
+            for Capacity { modcod, esn0_db, bits_per_second, frame_microseconds, terminals } in
+                &carrier.modcods
+            {
+                writeln!(
+                    out,
+                    "  {modcod:<22}{esn0_db:>10.2}{:>12.2}{frame_microseconds:>11.1}{terminals:>11}",
+                    mega(*bits_per_second)
+                )?;
+            }
+            if let Some(shared) = carrier.shared_bits_per_second {
+                writeln!(
+                    out,
+                    "  With every terminal busy: {:.2} Mbit/s, GSE headers included.",
+                    mega(shared)
+                )?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,329 @@
+//! `gsehub inspect`: what a file holds, and what is wrong with it.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use gsehub_engine::Nanos;
+use gsehub_engine::reassemble::{Received, ReceiverCounters};
+use gsehub_wire::bbframe::{BbHeader, Frame, Framing, RollOffReader, StreamFormat};
+use gsehub_wire::counters::Counted;
+use gsehub_wire::gse::{Label, extension};
+use gsehub_wire::modcod::Modcod;
+use gsehub_wire::net::ethernet;
+use gsehub_wire::{DropReason, Quirk};
+use serde::Serialize;
+
+use super::decap::Source;
+use crate::capture::Captured;
+use crate::decode::{Decoded, Observer};
+use crate::input::{Container, Input};
+use crate::report::overhead_percent;
+
+/// Those beyond are counted together.
+const MAX_LABELS: usize = 100_000;
+const SHOWN_ROWS: usize = 12;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    source: Source,
+}
+
+#[derive(Default)]
+struct Census {
+    ip: Traffic,
+    framings: BTreeMap<Framing, u64>,
+    streams: BTreeMap<(Option<u8>, StreamFormat), Seen>,
+    modcods: BTreeMap<(Modcod, bool), Traffic>,
+    cni_db: Option<[f64; 2]>,
+    /// `None` stands for all that found no room.
+    labels: BTreeMap<Option<Label>, Traffic>,
+    protocols: BTreeMap<u16, Traffic>,
+}
+
+/// Of one stream.
+struct Seen {
+    first: BbHeader,
+    traffic: Traffic,
+    roll_off: RollOffReader,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize)]
+struct Traffic {
+    count: u64,
+    bytes: u64,
+}
+
+impl Traffic {
+    fn add(&mut self, bytes: &[u8]) {
+        self.count += 1;
+        self.bytes += bytes.len() as u64;
+    }
+}
+
+impl Observer for Census {
+    fn record(&mut self, record: &Captured<'_>) {
+        record.packet.inspect(|packet| self.ip.add(packet.bytes()));
+    }
+
+    fn frame(&mut self, frame: &Frame<'_>) {
+        *self.framings.entry(frame.framing).or_default() += 1;
+        let fresh =
+            Seen { first: frame.header, traffic: Traffic::default(), roll_off: RollOffReader::default() };
+        let stream = self.streams.entry((frame.header.isi, frame.header.format)).or_insert(fresh);
+        stream.traffic.add(frame.data_field());
+        stream.roll_off.observe(frame.header.roll_off);
+        if let Some(modcod) = frame.adaptation.modcod() {
+            self.modcods.entry(modcod).or_default().add(frame.data_field());
+        }
+        if let Some(cni) = frame.adaptation.cni_db() {
+            self.cni_db = Some(self.cni_db.map_or([cni; 2], |[low, high]| [low.min(cni), high.max(cni)]));
+        }
+    }
+
+    fn pdu(&mut self, _: Nanos, Received { label, payload }: Received<'_>) -> anyhow::Result<()> {
+        let label = Some(label)
+            .filter(|&label| self.labels.len() < MAX_LABELS || self.labels.contains_key(&Some(label)));
+        self.labels.entry(label).or_default().add(payload.data);
+        self.protocols.entry(payload.protocol).or_default().add(payload.data);
+        Ok(())
+    }
+}
+
+#[derive(Serialize)]
+pub struct Report {
+    container: Container,
+    records: u64,
+    /// Those of the capture itself, not those inside frames.
+    ip_packets: Traffic,
+    bare_gse: bool,
+    flows: Vec<String>,
+    framings: BTreeMap<String, u64>,
+    streams: Vec<Stream>,
+    modcods: Vec<ModcodUse>,
+    cni_db: Option<[f64; 2]>,
+    labels: BTreeMap<String, Traffic>,
+    protocols: BTreeMap<String, Traffic>,
+    #[serde(flatten)]
+    counters: ReceiverCounters,
+    skipped_bytes: u64,
+    /// The part of the GSE frames, BBHEADERs included, that is not delivered PDU.
+    overhead_percent: Option<f64>,
+    problems: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Stream {
+    isi: Option<u8>,
+    format: &'static str,
+    frames: u64,
+    bytes: u64,
+    ccm: bool,
+    roll_off: Option<f64>,
+}
+
+#[derive(Serialize)]
+struct ModcodUse {
+    modcod: String,
+    pilots: bool,
+    frames: u64,
+    symbols: u64,
+    /// How much of the data fields was used.
+    fill_percent: f64,
+}
+
+pub fn run(Args { source }: &Args) -> anyhow::Result<Report> {
+    let (input, mut census) = (Input::open(&source.input)?, Census::default());
+    let container = input.container;
+    let decoded = source.decode(input, &mut census)?;
+    let problems = problems(&decoded, &census);
+
+    let gse = census
+        .streams
+        .iter()
+        .filter(|((_, format), _)| matches!(format, StreamFormat::GenericContinuous | StreamFormat::GseHem));
+    let gse_bytes: u64 =
+        gse.map(|(_, Seen { traffic, .. })| traffic.bytes + traffic.count * BbHeader::LEN as u64).sum();
+    let streams = census.streams.values().map(|Seen { first, traffic, roll_off }| Stream {
+        isi: first.isi,
+        format: format_name(first),
+        frames: traffic.count,
+        bytes: traffic.bytes,
+        ccm: first.ccm,
+        roll_off: roll_off.roll_off().map(f64::from),
+    });
+    let modcods = census.modcods.iter().map(|(&(modcod, pilots), traffic)| ModcodUse {
+        modcod: modcod.to_string(),
+        pilots,
+        frames: traffic.count,
+        symbols: traffic.count * u64::from(modcod.symbols(pilots)),
+        fill_percent: 100.0 * traffic.bytes as f64 / (traffic.count * modcod.data_field_len() as u64) as f64,
+    });
+    Ok(Report {
+        container,
+        records: decoded.records,
+        ip_packets: census.ip,
+        bare_gse: decoded.is_bare_gse,
+        flows: decoded.flows,
+        framings: census.framings.iter().map(|(framing, &frames)| (framing.to_string(), frames)).collect(),
+        streams: streams.collect(),
+        modcods: modcods.collect(),
+        cni_db: census.cni_db,
+        labels: census
+            .labels
+            .iter()
+            .map(|(label, &traffic)| (label.map_or("others".into(), |label| label.to_string()), traffic))
+            .collect(),
+        protocols: census
+            .protocols
+            .iter()
+            .map(|(&protocol, &traffic)| (protocol_name(protocol), traffic))
+            .collect(),
+        overhead_percent: (gse_bytes > 0 && decoded.counters.pdus > 0)
+            .then(|| overhead_percent(decoded.counters.bytes, gse_bytes)),
+        counters: decoded.counters,
+        skipped_bytes: decoded.skipped_bytes,
+        problems,
+    })
+}
+
+fn problems(decoded: &Decoded, census: &Census) -> Vec<String> {
+    let mut problems = decoded.problems();
+    if decoded.counters.frames == 0 && decoded.counters.drops[DropReason::FrameTruncated] == 0 {
+        let advice =
+            if census.ip.count > 0 { "; `gsehub encap` would pack its IP packets into some" } else { "" };
+        problems.push(format!("there are no baseband frames in this capture{advice}"));
+    }
+    let (used, room) = census.modcods.iter().fold((0, 0), |(used, room), ((modcod, _), traffic)| {
+        (used + traffic.bytes, room + traffic.count * modcod.data_field_len() as u64)
+    });
+    if used > room {
+        problems.push(
+            "frames hold more than their ACM bytes allow, so those bytes may not be ACM commands; try --skip"
+                .into(),
+        );
+    }
+    problems
+}
+
+fn format_name(header: &BbHeader) -> &'static str {
+    match header.format {
+        StreamFormat::GenericContinuous if header.npd_or_lite => "GSE-Lite",
+        StreamFormat::GenericContinuous => "GSE",
+        StreamFormat::GseHem => "GSE-HEM",
+        StreamFormat::TransportStream => "transport stream",
+        StreamFormat::GenericPacketized => "generic packetized",
+    }
+}
+
+fn protocol_name(protocol: u16) -> String {
+    match protocol {
+        ethernet::IPV4 => "IPv4".into(),
+        ethernet::IPV6 => "IPv6".into(),
+        extension::BRIDGED => "bridged Ethernet".into(),
+        other => format!("{other:#06x}"),
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Traffic { count, bytes } = self.ip_packets;
+        match self.container {
+            Container::Raw => writeln!(out, "File       frames back to back"),
+            _ if self.bare_gse => writeln!(out, "File       capture of {} bare GSE packets", self.records),
+            Container::Pcap => {
+                writeln!(out, "File       pcap, {} records; {count} IP packets, {bytes} bytes", self.records)
+            }
+            Container::Pcapng => writeln!(
+                out,
+                "File       pcapng, {} records; {count} IP packets, {bytes} bytes",
+                self.records
+            ),
+        }?;
+        section(out, "Flows", self.flows.iter().cloned())?;
+        section(
+            out,
+            "Framing",
+            self.framings.iter().map(|(framing, frames)| format!("{framing}: {frames} frames")),
+        )?;
+        section(out, "Streams", self.streams.iter().map(Stream::to_string))?;
+        section(out, "MODCODs", by_size(self.modcods.iter().map(|row| (row.frames, row.to_string()))))?;
+        section(out, "CNI", self.cni_db.map(|[low, high]| format!("{low:.1} to {high:.1} dB")).into_iter())?;
+        for (title, table) in [("Labels", &self.labels), ("Protocols", &self.protocols)] {
+            section(
+                out,
+                title,
+                by_size(table.iter().map(|(name, Traffic { count, bytes })| {
+                    (*bytes, format!("{name}: {count} PDUs, {bytes} bytes"))
+                })),
+            )?;
+        }
+        let ReceiverCounters { pdus, bytes, reassembled, quirks, .. } = &self.counters;
+        section(
+            out,
+            "PDUs",
+            (*pdus > 0).then(|| format!("{pdus}, {bytes} bytes; {reassembled} reassembled")).into_iter(),
+        )?;
+        section(
+            out,
+            "Overhead",
+            self.overhead_percent
+                .map(|percent| format!("{percent:.2}% of the frames' bytes are not delivered PDU"))
+                .into_iter(),
+        )?;
+        let notes = quirks.iter().filter(|(quirk, _)| *quirk != Quirk::Multistream);
+        section(
+            out,
+            "Tolerated",
+            notes.map(|(quirk, count)| format!("{count} times {}. {}", quirk.name(), quirk.meaning())),
+        )?;
+        if self.problems.is_empty() {
+            return writeln!(out, "Problems   none");
+        }
+        writeln!(out, "Problems")?;
+        self.problems.iter().try_for_each(|problem| writeln!(out, "  - {problem}"))
+    }
+}
+
+impl fmt::Display for Stream {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let isi = self.isi.map_or("single".into(), |isi| format!("ISI {isi}"));
+        let roll_off = self.roll_off.map_or("unknown".into(), |factor| format!("{factor:.2}"));
+        write!(
+            out,
+            "{isi}: {}, {}, roll-off {roll_off}, {} frames",
+            self.format,
+            if self.ccm { "CCM" } else { "ACM" },
+            self.frames
+        )
+    }
+}
+
+impl fmt::Display for ModcodUse {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { modcod, frames, symbols, fill_percent, .. } = self;
+        let pilots = if self.pilots { ", pilots" } else { "" };
+        write!(out, "{modcod}{pilots}: {frames} frames, {symbols} symbols, {fill_percent:.1}% full")
+    }
+}
+
+/// The largest first.
+fn by_size(rows: impl Iterator<Item = (u64, String)>) -> impl Iterator<Item = String> {
+    let mut rows: Vec<_> = rows.collect();
+    rows.sort_by_key(|&(size, _)| std::cmp::Reverse(size));
+    rows.into_iter().map(|(_, text)| text)
+}
+
+fn section(
+    out: &mut fmt::Formatter<'_>,
+    mut title: &str,
+    mut rows: impl Iterator<Item = String>,
+) -> fmt::Result {
+    for row in rows.by_ref().take(SHOWN_ROWS) {
+        writeln!(out, "{:<11}{row}", std::mem::take(&mut title))?;
+    }
+    match rows.count() {
+        0 => Ok(()),
+        more => writeln!(out, "{:<11}and {more} more; --json lists them", ""),
+    }
+}

@@ -1,0 +1,9 @@
+//! One module a command. Each returns a report, which is printed as text or as JSON.
+
+pub mod check;
+pub mod decap;
+#[cfg(feature = "dpdk")]
+pub mod demo;
+pub mod encap;
+pub mod inspect;
+pub mod run;

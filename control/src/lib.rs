@@ -1,0 +1,12 @@
+//! The `gsehub` program. It is a library only so that tests and fuzzers can reach its parsers.
+#![doc(hidden)]
+
+pub mod capture;
+pub mod cli;
+mod commands;
+pub mod config;
+pub mod decode;
+pub mod input;
+mod output;
+mod report;
+mod signals;

@@ -1,0 +1,40 @@
+//! Prints a command's report.
+
+use std::fmt;
+use std::io::Write;
+
+use anyhow::Context;
+use gsehub_wire::Drops;
+use gsehub_wire::counters::Counted;
+use serde::Serialize;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Printer {
+    pub json: bool,
+    /// Standard output carries the command's data, so the report goes to standard error.
+    pub beside_data: bool,
+}
+
+impl Printer {
+    pub fn print(self, report: &(impl Serialize + fmt::Display)) -> anyhow::Result<()> {
+        let text = if self.json { serde_json::to_string_pretty(report)? + "\n" } else { report.to_string() };
+        let mut stream: Box<dyn Write> =
+            if self.beside_data { Box::new(std::io::stderr()) } else { Box::new(std::io::stdout()) };
+        stream.write_all(text.as_bytes()).context("cannot print the report")
+    }
+}
+
+pub fn write_counts(out: &mut fmt::Formatter<'_>, drops: &Drops) -> fmt::Result {
+    drops.iter().try_for_each(|(reason, count)| writeln!(out, "  dropped {count} for {}", reason.name()))
+}
+
+/// Logs the warnings, and returns them for the report.
+pub fn warn(warnings: Vec<String>) -> Vec<String> {
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    warnings
+}
+
+/// The percentage of `total` that is not `payload`.
+pub fn overhead_percent(payload: u64, total: u64) -> f64 {
+    100.0 * total.saturating_sub(payload) as f64 / total.max(1) as f64
+}
