@@ -8,6 +8,8 @@ use std::time::Duration;
 use clap::{CommandFactory, Parser, Subcommand};
 use gsehub_wire::Simd;
 use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use crate::commands::{check, decap, encap, inspect, run};
 use crate::output::is_standard_stream;
@@ -116,11 +118,17 @@ fn demo(_: Printer, _: Duration) -> anyhow::Result<()> {
     )
 }
 
-fn start_log(with_time: bool) {
-    let level = std::env::var("GSEHUB_LOG").ok().and_then(|name| name.parse().ok()).unwrap_or(Level::INFO);
-    let log =
-        tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal());
+/// Only the appliance logs the time, and the details of starting the data plane.
+fn start_log(is_appliance: bool) {
+    let asked: Option<Level> = std::env::var("GSEHUB_LOG").ok().and_then(|name| name.parse().ok());
+    let runtime = asked.unwrap_or(if is_appliance { Level::INFO } else { Level::WARN });
+    let levels =
+        Targets::new().with_default(asked.unwrap_or(Level::INFO)).with_target("gsehub_runtime", runtime);
+    let log = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal());
     // A log that cannot be written must not end the program.
-    let log = log.with_max_level(level).with_target(false).log_internal_errors(false);
-    if with_time { log.init() } else { log.without_time().init() }
+    let log = log.with_target(false).log_internal_errors(false);
+    let log = if is_appliance { log.boxed() } else { log.without_time().boxed() };
+    tracing_subscriber::registry().with(log).with(levels).init();
 }

@@ -35,6 +35,7 @@ struct Census {
     framings: BTreeMap<Framing, u64>,
     streams: BTreeMap<(Option<u8>, StreamFormat), Seen>,
     modcods: BTreeMap<(Modcod, bool), Traffic>,
+    unknown_modcods: u64,
     cni_db: Option<[f64; 2]>,
     /// `None` stands for all that found no room.
     labels: BTreeMap<Option<Label>, Traffic>,
@@ -75,6 +76,8 @@ impl Observer for Census {
         stream.roll_off.observe(frame.header.roll_off);
         if let Some(modcod) = frame.adaptation.modcod() {
             self.modcods.entry(modcod).or_default().add(frame.data_field());
+        } else {
+            self.unknown_modcods += u64::from(frame.adaptation.acm.is_some());
         }
         if let Some(cni) = frame.adaptation.cni_db() {
             self.cni_db = Some(self.cni_db.map_or([cni; 2], |[low, high]| [low.min(cni), high.max(cni)]));
@@ -193,6 +196,12 @@ fn problems(decoded: &Decoded, census: &Census) -> Vec<String> {
         let advice =
             if census.ip.count > 0 { "; `gsehub encap` would pack its IP packets into some" } else { "" };
         problems.push(format!("there are no baseband frames in this capture{advice}"));
+    }
+    if census.unknown_modcods > 0 {
+        problems.push(format!(
+            "the ACM bytes of {} frames name no MODCOD; their data was read all the same",
+            census.unknown_modcods
+        ));
     }
     let (used, room) = census.modcods.iter().fold((0, 0), |(used, room), ((modcod, _), traffic)| {
         (used + traffic.bytes, room + traffic.count * modcod.data_field_len() as u64)

@@ -17,6 +17,9 @@ const MAX_FLOWS: usize = 32;
 const MAX_NAMED: usize = 64;
 /// Flows not yet known to carry frames share this many places.
 const CANDIDATES: usize = 256;
+/// The bytes of TCP that may wait for an earlier segment.
+const FLOW_PATIENCE: usize = 1 << 19;
+const CANDIDATE_PATIENCE: usize = 1 << 14;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 struct Key {
@@ -149,14 +152,17 @@ impl Table {
             *candidate = Candidate { key: Some(key), ..Candidate::default() };
         }
 
-        let mut proof = None;
+        let mut proof: Option<Vec<u8>> = None;
         let Candidate { sequencer, finder, .. } = candidate;
         match payload {
             Payload::Udp(datagram) => proof = finder.push(datagram),
-            Payload::Tcp(segment) => sequencer.push(segment, false, |piece| match piece {
-                Piece::Bytes(bytes) => proof = finder.push(bytes),
-                _ => *finder = Finder::default(),
-            }),
+            Payload::Tcp(segment) => {
+                sequencer.push(segment, CANDIDATE_PATIENCE, |piece| match (piece, &mut proof) {
+                    (Piece::Bytes(bytes), Some(proved)) => proved.extend_from_slice(bytes),
+                    (Piece::Bytes(bytes), None) => proof = finder.push(bytes),
+                    _ => *finder = Finder::default(),
+                })
+            }
         }
         proof.map(|bytes| (std::mem::take(candidate).sequencer, bytes))
     }
@@ -188,7 +194,7 @@ impl Flow {
         match payload {
             Payload::Udp(datagram) => self.chain.push(Piece::Datagram(datagram), context),
             Payload::Tcp(segment) => {
-                self.sequence(context, |sequencer, each| sequencer.push(segment, true, each))
+                self.sequence(context, |sequencer, each| sequencer.push(segment, FLOW_PATIENCE, each))
             }
         }
     }

@@ -6,7 +6,6 @@ use super::chain::Piece;
 
 /// So many segments may wait for an earlier one, before it is taken to be missing from the capture.
 const MAX_EARLY: usize = 256;
-const MAX_EARLY_BYTES: usize = 1 << 19;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Segment<'a> {
@@ -38,21 +37,21 @@ pub struct Sequencer {
 }
 
 impl Sequencer {
-    /// Passes on each byte once. Unless it is `patient`, it waits for no missing segment.
-    pub fn push(&mut self, segment: Segment<'_>, patient: bool, mut each: impl FnMut(Piece<'_>)) {
+    /// Passes on each byte once. Up to `patience` bytes may wait for a missing segment.
+    pub fn push(&mut self, segment: Segment<'_>, patience: usize, mut each: impl FnMut(Piece<'_>)) {
         if segment.opens {
             self.finish(&mut each);
             self.next = None;
         }
         let next = *self.next.get_or_insert(segment.sequence.into());
         let start = next + i64::from(segment.sequence.wrapping_sub(next as u32) as i32);
-        if start <= next || (!patient && !segment.payload.is_empty()) {
+        if start <= next {
             self.pass(start, segment.payload, &mut each);
         } else if segment.payload.len() > self.early.get(&start).map_or(0, Vec::len) {
             self.early.insert(start, segment.payload.to_vec());
         }
         while let Some(&start) = self.early.keys().next()
-            && (Some(start) <= self.next || self.is_overfull())
+            && (Some(start) <= self.next || self.is_overfull(patience))
             && let Some(bytes) = self.early.remove(&start)
         {
             self.pass(start, &bytes, &mut each);
@@ -65,8 +64,8 @@ impl Sequencer {
         }
     }
 
-    fn is_overfull(&self) -> bool {
-        self.early.len() > MAX_EARLY || self.early.values().map(Vec::len).sum::<usize>() > MAX_EARLY_BYTES
+    fn is_overfull(&self, patience: usize) -> bool {
+        self.early.len() > MAX_EARLY || self.early.values().map(Vec::len).sum::<usize>() > patience
     }
 
     fn pass(&mut self, start: i64, bytes: &[u8], each: &mut impl FnMut(Piece<'_>)) {

@@ -7,11 +7,12 @@ use std::os::fd::{AsFd, BorrowedFd};
 use gsehub_engine::{MILLISECOND, Nanos};
 use gsehub_wire::DropReason;
 use gsehub_wire::bbframe::MAX_FRAMED_LEN;
+use rustix::net::sockopt::set_socket_recv_buffer_size_force;
 use socket2::{Domain, Socket, Type};
 
 use crate::spec::{Listen, Transport};
 
-/// Asked of the kernel, which holds it to `net.core.rmem_max` and `wmem_max`.
+/// Asked of the kernel, which holds an unprivileged process to `net.core.rmem_max` and `wmem_max`.
 const SOCKET_BUFFER: usize = 4 << 20;
 const RECONNECT: Nanos = 250 * MILLISECOND;
 
@@ -19,7 +20,8 @@ fn socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), kind, None)?;
     socket.set_nonblocking(true)?;
     if kind == Type::DGRAM {
-        socket.set_recv_buffer_size(SOCKET_BUFFER)?;
+        set_socket_recv_buffer_size_force(&socket, SOCKET_BUFFER)
+            .or_else(|_| socket.set_recv_buffer_size(SOCKET_BUFFER))?;
         socket.set_send_buffer_size(SOCKET_BUFFER)?;
     } else {
         socket.set_tcp_nodelay(true)?;

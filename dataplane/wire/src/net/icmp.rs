@@ -127,7 +127,8 @@ impl<'a> Outgoing<'a> {
     }
 }
 
-fn checksum(source: IpAddr, destination: IpAddr, message: &[u8]) -> u16 {
+/// Zero over a message that holds its right checksum.
+pub fn checksum(source: IpAddr, destination: IpAddr, message: &[u8]) -> u16 {
     let start = if source.is_ipv4() {
         Sum::default()
     } else {

@@ -1,0 +1,152 @@
+//! The configuration file, through `gsehub check`.
+
+use gsehub::config::Config;
+use gsehub_runtime::spec::{Period, Rate, Size, SymbolRate};
+use proptest::prelude::*;
+
+use crate::support::*;
+
+fn example(name: &str) -> String {
+    std::fs::read_to_string(repository().join(format!("examples/{name}.toml"))).unwrap()
+}
+
+#[test]
+fn check_says_what_a_carrier_can_carry() {
+    let report = Folder::new().write("hub.toml", example("hub")).report("check -c hub.toml");
+    let beam = &report["carriers"]["beam"];
+    let rates: Vec<_> = beam["modcods"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|row| (row["modcod"].as_str().unwrap(), row["bits_per_second"].as_u64().unwrap() / 1000))
+        .collect();
+    // The standard's own efficiencies: 0.490243, 0.988858, 2.228124 and 4.453027.
+    assert_eq!(
+        rates,
+        [("QPSK 1/4", 4902), ("QPSK 1/2", 9888), ("8PSK 3/4", 22_281), ("32APSK 9/10", 44_530)]
+    );
+    assert_eq!((&beam["bandwidth_hz"], &report["warnings"]), (&13_500_000.into(), &serde_json::json!([])));
+}
+
+#[test]
+fn each_fault_is_named_with_its_line_and_the_way_out() {
+    for (old, new, phrase) in [
+        ("symbol_rate", "symbolrate", "unknown key `symbolrate`; did you mean `symbol_rate`?"),
+        ("[receivers.rig]", "[recievers.rig]", "did you mean `receivers`?"),
+        ("version = 1", "version = 2", "upgrade gsehub"),
+        ("\"10 Msps\"", "\"10 MHz\"", "write \"45 Msps\""),
+        ("\"10 Msps\"", "“10 Msps”", "use straight quotes"),
+        ("queues = 2", "queues = 0", "from 1 to 64"),
+        ("\"8PSK 3/4\"", "\"8PSK 13/18\"", "needs `standard = \"dvb-s2x\"`"),
+        ("\"00:00:12\"", "\"00:12\"", "is not a label"),
+        ("10.17.0.0/24", "10.17.0.1/24", "write \"10.17.0.0/24\""),
+        ("10.17.0.0/24", "10.18.0.0/24", "already leads to terminal \"rig\""),
+        ("10.17.0.0/24", "192.0.2.0/24", "already leads to port \"core\""),
+        ("02:00:00:00:00:11", "00:00:12", "terminal \"rig\" on the same carrier has this label"),
+        ("carrier = \"beam\"\nlabel = \"00", "carrier = \"bean\"\nlabel = \"00", "did you mean \"beam\"?"),
+        ("239.1.1.1", "203.0.113.1", "cannot reach 203.0.113.1"),
+        ("listen = 5001", "listen = 5002", "receiver \"rig\" listens there already"),
+        ("[\"192.0.2.2\"", "[\"192.0.3.2\"", "not another station on a subnet"),
+        ("net_tap2", "net_tap0", "port \"core\" has this device already"),
+        ("modcod = \"QPSK 1/2\"", "plan = \"gold\"", "there is no plan \"gold\""),
+    ] {
+        let text = example("hub");
+        let line = 1 + text[..text.find(old).unwrap()].matches('\n').count();
+        Folder::new().write("hub.toml", text.replace(old, new)).fails(
+            "check -c hub.toml",
+            1,
+            &[&format!("hub.toml, line {line}: "), phrase],
+        );
+    }
+}
+
+#[test]
+fn run_names_what_this_machine_lacks() {
+    let folder = Folder::new();
+    folder.write("a.toml", "carriers.beam.symbol_rate = 1e6").fails(
+        "run -c a.toml",
+        1,
+        &["line 1", "needs an `output`"],
+    );
+    folder.write("a.toml", "workers.cores = [1023]").fails("run -c a.toml", 1, &["core 1023 is offline"]);
+    let phrase = if cfg!(feature = "dpdk") { "no PCI device ffff:3b:00.0" } else { "built without DPDK" };
+    folder.write("a.toml", "[ports.core]\ndevice = 'ffff:3b:00.0'").fails(
+        "run -c a.toml",
+        1,
+        &["line 2", phrase],
+    );
+}
+
+#[test]
+fn sections_that_have_no_effect_are_read_and_warned_of() {
+    let more = "[management]\nlisten = '127.0.0.1:8080'\nstate_dir = 'state'\n[cluster]\nnode = 'a'\netcd = []\n[plans.gold]\ncir = '4 Msps'\npir = '50 Mbit/s'";
+    let report = Folder::new().write("hub.toml", example("hub") + more).report("check -c hub.toml");
+    ["no management plane", "does not contact etcd", "does not enforce plans"]
+        .iter()
+        .for_each(|phrase| assert_mentions(&report["warnings"], phrase));
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    for text in ["hub", "ship", "rig"].map(example) {
+        let (plain, windows) = (
+            Config::parse("a", text.as_bytes()).unwrap().spec,
+            format!("\u{FEFF}{}", text.replace('\n', "\r\n")),
+        );
+        let utf16 = |order: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(order).collect::<Vec<u8>>();
+        for saved in [
+            windows.clone().into_bytes(),
+            utf16(u16::to_le_bytes),
+            utf16(u16::to_be_bytes),
+            utf16(u16::to_le_bytes).split_off(2),
+        ] {
+            assert_eq!(Config::parse("a", &saved).unwrap().spec, plain);
+        }
+        assert_eq!(
+            serde_json::from_value::<gsehub_runtime::spec::Spec>(serde_json::to_value(&plain).unwrap())
+                .unwrap(),
+            plain
+        );
+    }
+}
+
+#[test]
+fn units_read_in_their_usual_spellings_and_never_by_guess() {
+    for text in ["27.5 Msps", "27500ksym/s", "27.5 MBd", "27.5 MS/s", "27_500_000", "2.75e7"] {
+        assert_eq!(text.parse::<SymbolRate>().unwrap().0.get(), 27_500_000, "{text}");
+    }
+    assert_eq!(
+        ["10 Mbit/s", "10mbps", "0", "4 Msps"].map(|text| text.parse::<Rate>().unwrap()),
+        [Rate::Bits(10_000_000), Rate::Bits(10_000_000), Rate::Bits(0), Rate::Symbols(4_000_000)]
+    );
+    assert_eq!(["1 MiB", "500 kB"].map(|text| text.parse::<Size>().unwrap().0), [1 << 20, 500_000]);
+    assert!(
+        ["10 MB/s", "10", "-1 bps", "1,5 Mbps", "1e99 bps"].iter().all(|text| text.parse::<Rate>().is_err())
+    );
+    assert!(
+        "45".parse::<SymbolRate>().is_err()
+            && "2".parse::<Period>().is_err()
+            && "1 Mb".parse::<Size>().is_err()
+    );
+}
+
+proptest! {
+    #[test]
+    fn any_edit_gives_a_configuration_or_an_error_with_its_line(edits in prop::collection::vec((any::<prop::sample::Index>(), 0..12usize, "[-0-9a-z\"\\[\\]=.:/é\n ]{0,4}"), 1..4)) {
+        let mut text: Vec<char> = example("hub").chars().collect();
+        for (at, len, new) in edits {
+            let start = at.index(text.len() - len);
+            text.splice(start..start + len, new.chars());
+        }
+        if let Err(error) = Config::parse("hub.toml", String::from_iter(text).as_bytes()) {
+            prop_assert!(error.to_string().starts_with("hub.toml, line "), "{}", error);
+        }
+    }
+
+    #[test]
+    fn a_rate_that_is_read_prints_as_itself(text in "[0-9]{1,6}(\\.[0-9]{1,4})?(e[0-9])? ?[kMG]?(sps|bit/s)") {
+        if let Ok(rate) = text.parse::<Rate>() {
+            prop_assert_eq!(rate.to_string().parse(), Ok(rate));
+        }
+    }
+}

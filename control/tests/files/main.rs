@@ -1,0 +1,13 @@
+//! The file commands and the configuration, run as a user runs them.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod captures;
+mod configuration;
+mod corpus;
+mod failures;
+mod finding;
+mod manual;
+mod peers;
+mod support;

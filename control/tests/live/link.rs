@@ -1,0 +1,187 @@
+//! The files of `examples/`, between hosts in network namespaces.
+//!
+//! ```text
+//!                                    ,- modem [ship: DPDK] lan - cabin
+//! server - core0 [hub: DPDK] rf0 - sky
+//!                                    `- modem [rig: kernel] sat0
+//! ```
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::process::Stdio;
+use std::time::Duration;
+
+use rustix::process::Signal;
+use sha2::{Digest, Sha256};
+
+use crate::common::*;
+use crate::namespaces::*;
+
+const HOSTS: [&str; 4] = ["10.17.0.2", "2001:db8:17::2", "10.18.0.2", "2001:db8:18::2"];
+
+fn can_run() -> bool {
+    available("root", rustix::process::geteuid().is_root()) && has_tools(&["ip", "ethtool", "ping", "iperf3"])
+}
+
+fn example(name: &str) -> String {
+    std::fs::read_to_string(repository().join(format!("examples/{name}.toml"))).unwrap()
+}
+
+#[track_caller]
+fn ping(from: &Namespace, arguments: &str) {
+    let output = from.run(&format!("ping -n -c 3 -i 0.02 -W 10 {arguments}"));
+    assert!(output.contains(" 3 received, 0% packet loss"), "{output}");
+}
+
+/// What ping says of a packet that is refused.
+fn refusal(from: &Namespace, arguments: &str) -> String {
+    from.run(&format!("! ping -n -c 1 -W 10 {arguments} 2>&1"))
+}
+
+/// Serves a file in one namespace, fetches it from the other, and compares the hashes.
+fn fetch(server: &Namespace, address: &str, client: &Namespace) {
+    let file: Vec<u8> = (0..40_000u32).flat_map(|block| Sha256::digest(block.to_be_bytes())).collect();
+    let listener = server.inside(|| TcpListener::bind((address, 0)).unwrap());
+    let mut stream = client.inside(|| {
+        TcpStream::connect_timeout(&listener.local_addr().unwrap(), Duration::from_secs(20)).unwrap()
+    });
+    stream.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    let (expected, mut fetched) = (Sha256::digest(&file), Vec::new());
+    std::thread::spawn(move || listener.accept().unwrap().0.write_all(&file));
+    stream.read_to_end(&mut fetched).unwrap();
+    assert_eq!(Sha256::digest(fetched), expected);
+}
+
+/// The bytes that arrive.
+fn iperf3(client: &Namespace, server: &Namespace, arguments: &str) -> u64 {
+    let _server = Process(
+        server
+            .command("iperf3")
+            .args(["--server", "--one-off", "--idle-timeout", "60"])
+            .stdout(Stdio::null())
+            .spawn()
+            .unwrap(),
+    );
+    assert!(comes_true(|| server.run("ss -Hltn").contains(":5201")));
+    let report = json(&client.run(&format!("iperf3 --json --time 2 --client {arguments}")));
+    report["end"]["sum_received"]["bytes"].as_u64().unwrap_or_else(|| panic!("{report}"))
+}
+
+#[test]
+fn ping_tcp_and_iperf3_cross_a_live_link_and_the_counters_add_up() {
+    if !can_run() {
+        return;
+    }
+    let [server, cabin, rig] = ["server", "cabin", "rig"].map(Namespace::new);
+    let [hub, ship] = ["hub", "ship"].map(|role| Namespace::new(role).silenced());
+    hub.cable("server", &server, "eth0");
+    hub.cable("ship", &ship, "modem");
+    hub.cable("rig", &rig, "modem");
+    ship.cable("lan", &cabin, "eth0");
+    for (host, v4, v6) in [(&server, "192.0.2", "2001:db8:"), (&cabin, "10.17.0", "2001:db8:17:")] {
+        host.run(&format!("ip address add {v4}.2/24 dev eth0; ip address add {v6}:2/64 dev eth0; ip route add default via {v4}.1; ip route add default via {v6}:1"));
+    }
+    cabin.run("ip link set eth0 mtu 1400");
+    rig.run("ip address add 198.51.100.12/24 dev modem; ip route add 239.0.0.0/8 dev modem");
+
+    let allowed = rustix::thread::sched_getaffinity(None).unwrap();
+    let cores: Vec<usize> = (0..1024).filter(|&core| allowed.is_set(core)).take(2).collect();
+    let hub_config = example("hub").replace("[workers]", &format!("[workers]\ncores = {cores:?}"));
+    let (at_hub, at_ship, at_rig) =
+        (hub.gsehub(&hub_config), ship.gsehub(&example("ship")), rig.gsehub(&example("rig")));
+    hub.bridge("ground", &["server", "core0"]);
+    hub.bridge("sky", &["rf0", "ship", "rig"]);
+    rig.run("ip route add 192.0.2.0/24 dev sat0; ip route add 10.17.0.0/24 dev sat0; ip route add 2001:db8::/64 dev sat0");
+    assert_eq!(at_hub.worker_cores(), cores.iter().map(usize::to_string).collect::<Vec<_>>());
+    assert!(at_hub.log().contains(&format!("SIMD path {}", gsehub_wire::Simd::detect())));
+
+    // The ship's LAN has a smaller MTU. The server learns it here, and fragments to it from then on.
+    assert!(refusal(&server, "-M do -s 1450 10.17.0.2").contains("mtu = 1400"));
+    assert!(refusal(&server, "-M do -s 1450 2001:db8:17::2").contains("mtu=1400"));
+    for host in HOSTS.into_iter().chain(["192.0.2.1", "2001:db8::1", "10.17.0.1", "2001:db8:17::1"]) {
+        [56, 3000, 20_000].iter().for_each(|size| ping(&server, &format!("-s {size} {host}")));
+    }
+    ping(&cabin, "10.18.0.2");
+    assert!(refusal(&server, "-t 1 10.17.0.2").contains("From 192.0.2.1 icmp_seq=1 Time to live exceeded"));
+    assert!(refusal(&server, "-t 2 2001:db8:17::2").contains("From 2001:db8:17::1 icmp_seq=1 Time exceeded"));
+
+    fetch(&server, "192.0.2.2", &cabin);
+    fetch(&server, "2001:db8::2", &rig);
+    assert!(iperf3(&server, &cabin, "10.17.0.2 --parallel 8") > 100_000);
+    assert!(iperf3(&server, &rig, "2001:db8:18::2 --udp --bitrate 5M") > 100_000);
+
+    // The kernels behind the twins, at the addresses of the ports.
+    hub.run("ip address add 192.0.2.1/24 dev twin0");
+    ship.run("ip address add 10.17.0.1/24 dev twin0; echo 1 > /proc/sys/net/ipv4/conf/lan/arp_ignore; echo 1 > /proc/sys/net/ipv4/conf/lan/rp_filter");
+    hub.run("echo 1 > /proc/sys/net/ipv4/conf/ground/arp_ignore");
+    fetch(&hub, "192.0.2.1", &server);
+    fetch(&ship, "10.17.0.1", &cabin);
+
+    std::fs::write(&at_hub.config, hub_config.replace("QPSK 1/2", "16APSK 2/3")).unwrap();
+    at_hub.signal(Signal::HUP);
+    at_hub.wait_for_log("terminals reloaded changed=1");
+    ping(&server, "10.18.0.2");
+
+    let hub = at_hub.stop();
+    // The last frames have crossed the bridge once this comes back.
+    ping(&cabin, "10.17.0.1");
+    let beam = &hub["carriers"]["beam"];
+    assert!(
+        beam["frames_by_modcod"].as_object().unwrap().keys().eq(["16APSK 2/3", "8PSK 3/4", "QPSK 1/2"]),
+        "{beam}"
+    );
+    assert!(
+        hub["ports"]["core"]["rx_packets_by_queue"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|&packets| packets != 0)
+            .count()
+            == 2,
+        "{hub:#}"
+    );
+    assert!(hub["ports"]["core/twin"]["rx_packets"].as_u64().unwrap() > 800);
+    for (name, backend, report) in [("ship", "dpdk", at_ship.stop()), ("rig", "kernel", at_rig.stop())] {
+        let (sent, heard) = (&hub["terminals"][name], &report["receivers"]["forward"]);
+        let for_others = beam["packets"].as_u64().unwrap() - sent["packets"].as_u64().unwrap();
+        assert_eq!(
+            [&report["backend"], &heard["frames"], &heard["pdus"], &heard["bytes"]],
+            [&backend.into(), &beam["frames"], &sent["packets"], &sent["bytes"]],
+            "{name}"
+        );
+        assert_eq!(heard["drops"], serde_json::json!({ "label_filtered": for_others }));
+        assert_eq!(hub["receivers"][name]["drops"], serde_json::json!({}));
+    }
+}
+
+#[test]
+fn two_lans_are_bridged_through_tap_devices() {
+    if !can_run() {
+        return;
+    }
+    let sites = ["east", "west"].map(Namespace::new);
+    sites[0].cable("modem", &sites[1], "modem");
+    let running = [(0, 1), (1, 0)].map(|(here, there)| {
+        sites[here].run(&format!("ip address add 198.51.100.1{here}/24 dev modem"));
+        let gsehub = sites[here].gsehub(&format!(
+            "ports.lan = {{ device = 'tap:lan0', mode = 'bridged' }}
+             receivers.in.input = {{ listen = 5000 }}
+             terminals.other = {{ carrier = 'out', modcod = '64APSK 5/6', bridge = [{{}}] }}
+             [carriers.out]
+             standard = 'dvb-s2x'
+             symbol_rate = '10 Msps'
+             streams.only = {{ encapsulation = 'gse-hem', isi = 3 }}
+             output = {{ to = '198.51.100.1{there}:5000', segment = 510 }}"
+        ));
+        sites[here].run(&format!("ip address add 10.17.0.1{here}/24 dev lan0"));
+        gsehub
+    });
+    ping(&sites[0], "-s 5000 10.17.0.11");
+    fetch(&sites[1], "10.17.0.11", &sites[0]);
+    assert!(
+        running
+            .map(Gsehub::stop)
+            .iter()
+            .all(|report| report["receivers"]["in"]["pdus"].as_u64().unwrap() > 20)
+    );
+}

@@ -1,0 +1,8 @@
+//! The running program: the demo, and real traffic between network namespaces.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod link;
+mod namespaces;
+mod unprivileged;
