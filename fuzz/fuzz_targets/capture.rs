@@ -1,0 +1,28 @@
+//! Whole files as `decap` reads them: gzip, pcap, pcapng, link layers, and the search for flows.
+#![no_main]
+
+use gsehub::capture::Captured;
+use gsehub::decode::{Observer, Options, decode};
+use gsehub::input::Input;
+use gsehub_engine::reassemble::Received;
+
+struct Checks;
+
+impl Observer for Checks {
+    fn record(&mut self, record: &Captured<'_>) {
+        assert!(record.frame().is_none_or(|frame| frame.len() >= 14));
+    }
+
+    fn pdu(&mut self, _: u64, pdu: Received<'_>) -> anyhow::Result<()> {
+        assert!(pdu.payload.data.len() <= 65_533);
+        Ok(())
+    }
+}
+
+libfuzzer_sys::fuzz_target!(|file: &[u8]| {
+    if let Ok(input) = Input::new(String::new(), std::io::Cursor::new(file.to_vec())) {
+        std::hint::black_box(
+            decode(input, &Options::default(), &mut Checks).map(|decoded| decoded.problems()).is_ok(),
+        );
+    }
+});

@@ -1,0 +1,10 @@
+//! The configuration, with its units, labels and MODCOD names.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|file: &[u8]| {
+    let messages = match gsehub::config::Config::parse("fuzz.toml", file) {
+        Ok(config) => config.warnings(),
+        Err(error) => vec![error.to_string()],
+    };
+    assert!(messages.iter().all(|message| message.starts_with("fuzz.toml") && !message.contains('\u{1B}')));
+});

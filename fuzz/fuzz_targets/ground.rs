@@ -1,0 +1,67 @@
+//! Ethernet, ARP, IP with its fragments, ICMP, neighbour discovery, UDP and TCP options.
+#![no_main]
+
+use gsehub_engine::reassemble::IpReassembler;
+use gsehub_wire::Drops;
+use gsehub_wire::net::{MacAddr, ethernet, fragment, icmp, ip, neighbour, tcp, udp};
+
+libfuzzer_sys::fuzz_target!(|frames: Vec<&[u8]>| {
+    let (mut reassembler, mut drops) = (IpReassembler::default(), Drops::default());
+    let (mut fragments, mut joined) = (0, 0);
+    for (_, body) in frames.into_iter().flat_map(ethernet::Header::parse) {
+        neighbour::Message::parse_arp(body).into_iter().for_each(answer);
+        tcp::clamp_mss(&mut body.to_vec(), 536);
+        let Ok(packet) = ip::Packet::parse(body) else { continue };
+        read(packet);
+        fragments += 1;
+        if let Some(whole) = reassembler.handle_fragment(0, 0, packet, &mut drops) {
+            joined += whole.fragments;
+            read(whole.packet);
+        }
+    }
+    assert_eq!(fragments, joined + reassembler.held() + drops.total());
+});
+
+fn read(packet: ip::Packet<'_>) {
+    let (source, destination) = (packet.source(), packet.destination());
+    std::hint::black_box((packet.has_good_checksum(), packet.dscp()));
+    for piece in fragment::split(packet, 100, 0).into_iter().flatten() {
+        assert_is_packet(piece.written_len(), |bytes| piece.write(bytes));
+    }
+    let Ok(transport) = packet.transport() else { return };
+    std::hint::black_box(
+        udp::Datagram::parse(transport.bytes)
+            .is_ok_and(|datagram| datagram.has_good_checksum(source, destination)),
+    );
+
+    // With its checksum mended, so that the fuzzer gets past that.
+    let mut bytes = transport.bytes.to_vec();
+    if bytes.len() >= 4 {
+        bytes[2..4].fill(0);
+        let checksum = icmp::checksum(source, destination, &bytes);
+        bytes[2..4].copy_from_slice(&checksum.to_be_bytes());
+    }
+    let message = icmp::Message::parse(source, destination, &bytes).ok();
+    message
+        .and_then(|message| neighbour::Message::parse_discovery(&message, 255, MacAddr::default()))
+        .into_iter()
+        .for_each(answer);
+    let error = icmp::Outgoing::error(icmp::Problem::NoRoute, packet, destination);
+    for outgoing in message.and_then(|message| message.echo_reply()).into_iter().chain(error) {
+        assert_is_packet(outgoing.written_len(), |bytes| outgoing.write(bytes, 0));
+    }
+}
+
+fn answer(request: neighbour::Message) {
+    let reply = request.reply(MacAddr::default());
+    reply.write(&mut vec![0; reply.written_len()], request.sender_mac);
+}
+
+fn assert_is_packet(len: usize, write: impl FnOnce(&mut [u8])) {
+    let mut bytes = vec![0; len];
+    write(&mut bytes);
+    assert!(
+        ip::Packet::parse(&bytes)
+            .is_ok_and(|packet| packet.bytes().len() == len && packet.has_good_checksum())
+    );
+}
