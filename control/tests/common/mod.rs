@@ -18,7 +18,7 @@ pub fn available(what: &str, is_there: bool) -> bool {
         assert!(std::env::var_os("CI").is_none(), "CI needs {what}");
         let test = std::thread::current().name().unwrap_or_default().to_owned();
         // Not `eprintln!`, which the test harness would swallow.
-        writeln!(std::io::stderr(), "SKIPPED {test}: it needs {what}").unwrap();
+        std::io::stderr().write_all(format!("SKIPPED {test}: it needs {what}\n").as_bytes()).unwrap();
     }
     is_there
 }

@@ -141,7 +141,9 @@ fn every_modcod_fills_its_frames_and_is_named_as_tshark_names_it() {
         .collect();
     assert_eq!(names.len(), Modcod::COUNT);
     for (modcod, line) in Modcod::all().zip(names) {
-        assert!(line.replace(' ', "").contains(&modcod.name().replace(' ', "")), "{modcod}: {line}");
+        // tshark does not tell 8APSK from 8PSK.
+        let squeezed = |name: &str| name.replace(' ', "").replace("8APSK", "8PSK");
+        assert!(squeezed(line).contains(&squeezed(modcod.name())), "{modcod}: {line}");
     }
 }
 

@@ -91,6 +91,8 @@ fn ping_tcp_and_iperf3_cross_a_live_link_and_the_counters_add_up() {
         (hub.gsehub(&hub_config), ship.gsehub(&example("ship")), rig.gsehub(&example("rig")));
     hub.bridge("ground", &["server", "core0"]);
     hub.bridge("sky", &["rf0", "ship", "rig"]);
+    ship.bridge("dish", &["modem", "modem0"]);
+    ship.bridge("deck", &["lan", "lan0"]);
     rig.run("ip route add 192.0.2.0/24 dev sat0; ip route add 10.17.0.0/24 dev sat0; ip route add 2001:db8::/64 dev sat0");
     assert_eq!(at_hub.worker_cores(), cores.iter().map(usize::to_string).collect::<Vec<_>>());
     assert!(at_hub.log().contains(&format!("SIMD path {}", gsehub_wire::Simd::detect())));
@@ -112,7 +114,7 @@ fn ping_tcp_and_iperf3_cross_a_live_link_and_the_counters_add_up() {
 
     // The kernels behind the twins, at the addresses of the ports.
     hub.run("ip address add 192.0.2.1/24 dev twin0");
-    ship.run("ip address add 10.17.0.1/24 dev twin0; echo 1 > /proc/sys/net/ipv4/conf/lan/arp_ignore; echo 1 > /proc/sys/net/ipv4/conf/lan/rp_filter");
+    ship.run("ip address add 10.17.0.1/24 dev twin0; echo 1 > /proc/sys/net/ipv4/conf/deck/arp_ignore");
     hub.run("echo 1 > /proc/sys/net/ipv4/conf/ground/arp_ignore");
     fetch(&hub, "192.0.2.1", &server);
     fetch(&ship, "10.17.0.1", &cabin);

@@ -150,6 +150,17 @@ impl Gsehub {
     }
 }
 
+impl Drop for Gsehub {
+    /// A failed test shows what each program had counted.
+    fn drop(&mut self) {
+        if std::thread::panicking() && matches!(self.process.0.try_wait(), Ok(None)) {
+            self.signal(Signal::USR1);
+            comes_true(|| self.log().contains("counters"));
+            eprintln!("{}", self.log());
+        }
+    }
+}
+
 pub fn comes_true(mut holds: impl FnMut() -> bool) -> bool {
     let start = Instant::now();
     while !holds() {

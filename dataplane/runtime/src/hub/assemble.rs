@@ -138,7 +138,8 @@ impl Assembly<'_> {
             self.device_place(index).finding(format!("cannot open {}: {error}{advice}", port.device))
         })?;
         let port = &mut self.layout.ports[index];
-        port.mac.get_or_insert(facing(kernel_mac));
+        let is_ethernet_port = port.twin_of.is_none() && !port.is_tun();
+        port.mac.get_or_insert(if is_ethernet_port { facing(kernel_mac) } else { kernel_mac });
         port.offloads = false;
         Ok(vec![Box::new(link)])
     }

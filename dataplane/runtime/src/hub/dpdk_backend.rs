@@ -116,7 +116,9 @@ pub fn start_eal(spec: &DpdkSpec, pci_devices: &[String], mebibytes: u64) -> Res
     let memory =
         if huge { "--in-memory".to_owned() } else { format!("--no-huge --no-shconf -m {mebibytes}") };
     let main_core = allowed_cores().first().copied().unwrap_or(0);
-    let fixed = format!("{memory} --lcores=0@{main_core} --no-telemetry --log-level=*:error");
+    // The tap driver reports as errors that it has no flow rules and no second process; we need neither.
+    let logs = "--log-level=lib.*:error --log-level=pmd.net.tap:critical";
+    let fixed = format!("{memory} --lcores=0@{main_core} --no-telemetry {logs}");
     let mut arguments: Vec<String> = fixed.split(' ').map(String::from).collect();
     arguments.extend(pci_devices.iter().flat_map(|device| ["-a".into(), device.clone()]));
     arguments.extend(pci_devices.is_empty().then(|| "--no-pci".into()));
@@ -146,9 +148,14 @@ fn start_port(
             place.finding(format!("{error}; give the kernel's end the address {mac} yourself"))
         );
     }
+    if device.driver == "net_af_packet" {
+        let trap = "under net_af_packet the kernel joins IP fragments, and what then exceeds a buffer is lost; \
+                    cut frames with `segment`, or use net_tap";
+        tracing::warn!("{}", place.finding(trap));
+    }
     // This driver gives the kernel's end of the link the same address as its own.
     let native = if device.driver == "net_tap" { facing(MacAddr(device.mac)) } else { MacAddr(device.mac) };
-    let mac = port.mac.unwrap_or(native);
+    let mac = port.twin_of.map_or(port.mac, |owner| assembly.layout.port(owner).mac).unwrap_or(native);
 
     let node = device.node().unwrap_or_else(|| node_of(assembly.cores[port.workers[0].index()]));
     let pools = assembly.machine.dpdk.pools_on(eal, node, assembly.size)?;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use gsehub_engine::classify::Vrf;
-use gsehub_wire::net::MacAddr;
+use gsehub_wire::net::{MacAddr, ip};
 use ipnet::IpNet;
 
 use super::{DEFAULT_VRF, Finding, Layout, Place, WorkerId};
@@ -204,7 +204,7 @@ impl Layout {
     ) -> Result<InterfaceId, Finding> {
         let addresses: Vec<IpNet> = spec.addresses.iter().map(|address| address.0).collect();
         let has_v6 = addresses.iter().any(|address| address.addr().is_ipv6());
-        place.at("addresses").ensure(!has_v6 || self.port(port).mtu >= 1280, || {
+        place.at("addresses").ensure(!has_v6 || self.port(port).mtu >= ip::V6_MIN_MTU, || {
             "IPv6 needs an `mtu` of at least 1280".into()
         })?;
 

@@ -259,8 +259,12 @@ impl<P: Pool> Router<P> {
         let mut scratch = std::mem::take(&mut self.scratch);
         if let Some(packet) = scratch.get_mut(..message.written_len()) {
             message.write(packet, self.fresh_ip_id() as u16);
-            if let Some(way) = ip::Packet::parse(packet).ok().and_then(way) {
-                self.emit_own(packet, way);
+            if let Some((exit, mtu)) = ip::Packet::parse(packet).ok().and_then(way) {
+                // We keep no path MTUs, and no router on the way may fragment IPv6 for us.
+                self.emit_own(
+                    packet,
+                    (exit, if message.destination.is_ipv6() { mtu.min(ip::V6_MIN_MTU) } else { mtu }),
+                );
             }
         }
         self.scratch = scratch;

@@ -97,7 +97,8 @@ impl<'a> Outgoing<'a> {
             Problem::TimeExceeded => ([11, 0], [3, 0], 0),
             Problem::TooBig { mtu } => ([3, 4], [2, 0], mtu),
         };
-        let ([kind, code], every_link_takes) = if v4 { (v4_code, 576) } else { (v6_code, 1280) };
+        let ([kind, code], every_link_takes) =
+            if v4 { (v4_code, 576) } else { (v6_code, ip::V6_MIN_MTU.into()) };
         let [high, low] = mtu.to_be_bytes();
         let quoted =
             offender.bytes().len().min(every_link_takes - ip::header_len_for(destination) - HEADER_LEN);

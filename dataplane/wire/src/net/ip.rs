@@ -13,6 +13,8 @@ pub(super) const FRAGMENT: u8 = 44;
 
 pub const V4_HEADER_LEN: usize = 20;
 pub const V6_HEADER_LEN: usize = 40;
+/// What every IPv6 link takes.
+pub const V6_MIN_MTU: u16 = 1280;
 pub const DEFAULT_TTL: u8 = 64;
 
 pub(super) const DONT_FRAGMENT: u16 = 0x4000;
