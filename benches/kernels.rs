@@ -6,6 +6,7 @@ use crc_fast::CrcAlgorithm::Crc32Mpeg2;
 use gsehub_benches::{noise, processor, race};
 use gsehub_wire::Simd;
 use gsehub_wire::crc::Crc32;
+use gsehub_wire::net::ip;
 
 const PIECES: usize = 64;
 
@@ -36,6 +37,28 @@ fn main() {
             fused.over(&apart)
         );
     }
+    headers();
+}
+
+/// A burst of frames, spaced as packet buffers are.
+fn headers() {
+    let mut buffers = vec![[0; 2368]; 32];
+    for (id, buffer) in (0..).zip(&mut buffers) {
+        buffer[12] = 0x08;
+        let (source, destination) = ([192, 0, 2, 2].into(), [10, 0, 0, 1].into());
+        ip::Header { source, destination, protocol: ip::UDP, ttl: 64, id }.write(&mut buffer[14..60]);
+    }
+    let frames: Vec<&[u8]> = buffers.iter().map(|buffer| &buffer[..60]).collect();
+    let verify = |simd: Simd| {
+        (0..PIECES).for_each(|_| assert_eq!(simd.verify_ipv4_headers(black_box(&frames)), u32::MAX))
+    };
+    let [singly, by_burst] =
+        race(PIECES * frames.len(), [&mut || verify(Simd::PORTABLE), &mut || verify(Simd::detect())]);
+    println!(
+        "\nIPv4 header checksums: {:.2} ns each by the burst, {} of one by one",
+        by_burst.median(),
+        by_burst.over(&singly)
+    );
 }
 
 fn piecewise<T>(source: &[u8], kernel: impl Fn(&mut [u8], &[u8]) -> T) -> impl FnMut() {

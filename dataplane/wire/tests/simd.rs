@@ -59,3 +59,34 @@ fn every_copy_path_writes_exactly_its_bytes() {
 fn a_vector_path_is_found_where_the_processor_has_one() {
     assert_eq!(Simd::available().len() > 1, is_x86_feature_detected!("pclmulqdq"));
 }
+
+#[test]
+fn every_path_verifies_the_ipv4_headers_that_etherparse_does() {
+    let frame = |bytes: &[u8]| {
+        let mut frame = Vec::new();
+        let builder = etherparse::PacketBuilder::ethernet2([1; 6], [2; 6]);
+        let builder = builder.ipv4(bytes[..4].try_into().unwrap(), [bytes[4]; 4], bytes[5]);
+        builder.udp(1, 2).write(&mut frame, &[]).unwrap();
+        match bytes[6] % 4 {
+            0 => frame[12 + usize::from(bytes[7]) % 22] ^= 1 << (bytes[8] % 8),
+            1 => frame.truncate(20 + usize::from(bytes[7]) % 22),
+            _ => {}
+        }
+        frame
+    };
+    let is_right = |frame: &Vec<u8>| {
+        let header = etherparse::Ipv4Header::from_slice(&frame[14..]);
+        frame[12..15] == [8, 0, 0x45]
+            && header.is_ok_and(|(header, _)| {
+                // The crate forgets the reserved flag, and so would not see it flipped.
+                frame[20] & 0x80 == 0 && header.header_checksum == header.calc_header_checksum()
+            })
+    };
+    let frames: Vec<Vec<u8>> = noise(9000).chunks(9).map(frame).collect();
+    for burst in (1..=32).flat_map(|len| frames.chunks(len)) {
+        let expected = burst.iter().rev().fold(0, |bits, frame| bits << 1 | u32::from(is_right(frame)));
+        for simd in Simd::available() {
+            assert_eq!(simd.verify_ipv4_headers(burst), expected, "{simd}");
+        }
+    }
+}

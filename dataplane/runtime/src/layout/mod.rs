@@ -129,6 +129,12 @@ pub fn survey(spec: &Spec) -> Result<Survey, Finding> {
 
 fn warnings(spec: &Spec, layout: &Layout) -> Vec<Finding> {
     let mut warnings = Vec::new();
+    if spec.carriers.is_empty() && spec.receivers.is_empty() {
+        warnings.push(
+            Place::new("carriers")
+                .finding("there are no carriers and no receivers, so nothing crosses the air"),
+        );
+    }
     if !spec.plans.is_empty() {
         warnings.push(
             Place::new("plans")

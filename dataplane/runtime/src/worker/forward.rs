@@ -61,8 +61,15 @@ enum Verdict {
 }
 
 impl<P: Pool> Router<P> {
+    /// `verified` says that the checksum of an IPv4 header after the Ethernet header is right.
     #[inline]
-    pub(super) fn handle_frame(&mut self, tables: &Tables, port_id: PortId, mut frame: P::Buffer) {
+    pub(super) fn handle_frame(
+        &mut self,
+        tables: &Tables,
+        port_id: PortId,
+        mut frame: P::Buffer,
+        verified: bool,
+    ) {
         let port = tables.layout.port(port_id);
         if let Some(owner) = port.twin_of {
             return self.outlet.transmit(owner, frame);
@@ -72,6 +79,7 @@ impl<P: Pool> Router<P> {
                 tables,
                 frame,
                 Origin::Port { interface, from: MacAddr::default(), to_group: false, header_len: 0 },
+                false,
             );
         }
         let (header, body) = match ethernet::Header::parse(frame.as_ref()) {
@@ -93,6 +101,7 @@ impl<P: Pool> Router<P> {
                     tables,
                     frame,
                     Origin::Port { interface, from: header.source, to_group, header_len: header_len as u8 },
+                    verified,
                 );
             }
             ethernet::ARP => {
@@ -135,7 +144,7 @@ impl<P: Pool> Router<P> {
             }
             ethernet::IPV4 | ethernet::IPV6 => {
                 if let Some(buffer) = self.buffer_with(payload.data) {
-                    self.route(tables, buffer, origin);
+                    self.route(tables, buffer, origin, false);
                 }
             }
             extension::BRIDGED => match bridged_port(&tables.layout, receiver, payload.data) {
@@ -151,8 +160,8 @@ impl<P: Pool> Router<P> {
     }
 
     #[inline]
-    fn route(&mut self, tables: &Tables, mut buffer: P::Buffer, origin: Origin) {
-        let packet = match validate(buffer.as_ref(), buffer.ip_checksum_verified()) {
+    fn route(&mut self, tables: &Tables, mut buffer: P::Buffer, origin: Origin, verified: bool) {
+        let packet = match validate(buffer.as_ref(), verified || buffer.ip_checksum_verified()) {
             Ok(packet) => packet,
             Err(reason) => return self.outlet.discard(buffer, reason),
         };
@@ -209,7 +218,7 @@ impl<P: Pool> Router<P> {
                 for piece in pieces {
                     let Some(mut buffer) = self.outlet.generate(piece.written_len()) else { continue };
                     piece.write(buffer.as_mut());
-                    self.route(tables, buffer, origin);
+                    self.route(tables, buffer, origin, false);
                 }
             }
         }

@@ -29,7 +29,7 @@ use gsehub_wire::{DropReason, Simd};
 use rtrb::Consumer;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use crate::io::{BURST, Burst, Pool};
+use crate::io::{BURST, Buffer, Burst, Pool};
 use crate::layout::{Layout, MAX_RECEIVERS, Tables};
 use egress::Throttle;
 use forward::ForUs;
@@ -149,8 +149,11 @@ impl<P: Pool> Worker<P> {
         for link in 0..router.outlet.links() {
             let port = router.outlet.receive(link, &mut burst);
             busy |= !burst.is_empty();
-            for frame in burst.drain(..) {
-                router.handle_frame(tables, port, frame);
+            // A NIC that checks headers has done so for the whole burst.
+            let by_nic = burst.first().is_none_or(Buffer::ip_checksum_verified);
+            let verified = if by_nic { 0 } else { router.simd.verify_ipv4_headers(&burst) };
+            for (index, frame) in burst.drain(..).enumerate() {
+                router.handle_frame(tables, port, frame, verified >> index & 1 != 0);
             }
             host.serve(router, tables);
         }

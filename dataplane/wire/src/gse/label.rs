@@ -9,18 +9,19 @@ use crate::text::{ParseError, parse_hex, write_hex};
 
 /// Six bytes, three, or none. The six-byte label of all zeros, which is never sent, cannot be made.
 ///
-/// The bytes and their count share one word, so that a label is compared or written in one step.
+/// The bytes, their Label_Type and their count share one word, so that a label is compared or written in one step.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Label(u64);
 
 impl Label {
     /// No label: the PDU is for every receiver.
-    pub const NONE: Self = Self(0);
+    pub const NONE: Self = Self::pack([0; 6], 0);
     pub const BROADCAST: Self = Self::pack([0xFF; 6], 6);
 
     #[inline]
     const fn pack([a, b, c, d, e, f]: [u8; 6], len: u8) -> Self {
-        Self(u64::from_le_bytes([a, b, c, d, e, f, 0, len]))
+        let label_type = 2 - len / 3;
+        Self(u64::from_le_bytes([a, b, c, d, e, f, label_type << 4, len]))
     }
 
     #[inline]
@@ -43,6 +44,12 @@ impl Label {
     #[inline]
     pub fn byte_len(self) -> usize {
         (self.0 >> 56) as usize & 7
+    }
+
+    /// The Label_Type, in its place in a packet's first two bytes.
+    #[inline]
+    pub(super) fn type_bits(self) -> u16 {
+        (self.0 >> 40) as u16 & 0x3000
     }
 
     /// The label's bytes, then bytes of no meaning.

@@ -35,8 +35,7 @@ impl LabelField {
     #[inline]
     pub(super) fn type_bits(self) -> u16 {
         match self {
-            // 6, 3 and 0 bytes are types 0, 1 and 2.
-            Self::Sent(label) => (2 - (label.byte_len() as u16).div_ceil(4).min(2)) << 12,
+            Self::Sent(label) => label.type_bits(),
             Self::Reused => 0x3000,
         }
     }

@@ -78,11 +78,16 @@ impl<'a> FieldWriter<'a> {
     /// Writes a new PDU, or as much of it as fits. `owner` has no other PDU open.
     #[inline(always)]
     pub fn put(&mut self, pdu: Pdu<'_>, owner: u32) -> Put {
-        let label = if pdu.label == self.reusable && pdu.label != Label::NONE {
-            LabelField::Reused
+        // Two calls, so that each is compiled for its own kind of label field.
+        if pdu.label == self.reusable && pdu.label != Label::NONE {
+            self.put_with(LabelField::Reused, pdu, owner)
         } else {
-            LabelField::Sent(pdu.label)
-        };
+            self.put_with(LabelField::Sent(pdu.label), pdu, owner)
+        }
+    }
+
+    #[inline(always)]
+    fn put_with(&mut self, label: LabelField, pdu: Pdu<'_>, owner: u32) -> Put {
         let len = COMPLETE_HEADER_LEN + label.len_as_sent() + pdu.data.len();
         if len > self.room().min(self.sender.limits.packet_len) {
             return self.put_in_pieces(pdu, label, len, owner);
@@ -147,6 +152,7 @@ impl<'a> FieldWriter<'a> {
         FieldSummary { len: self.used, header }
     }
 
+    #[cold]
     #[inline(never)]
     fn put_in_pieces(&mut self, pdu: Pdu<'_>, label: LabelField, complete_len: usize, owner: u32) -> Put {
         if pdu.data.len() > self.sender.limits.longest_pdu(pdu.label) {

@@ -2,11 +2,14 @@
 #![allow(unsafe_code)]
 
 #[cfg(target_arch = "x86_64")]
+mod headers;
+#[cfg(target_arch = "x86_64")]
 mod x86;
 
 use std::sync::LazyLock;
 
 use crate::crc::crc32_by_table;
+use crate::net::checksum;
 
 /// Proof that this processor can run one set of kernels.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -63,6 +66,21 @@ impl Simd {
         }
     }
 
+    /// Of up to 32 Ethernet frames, sets a bit for each that is untagged and holds an IPv4 header
+    /// without options whose checksum is right.
+    #[inline]
+    pub fn verify_ipv4_headers(self, frames: &[impl AsRef<[u8]>]) -> u32 {
+        assert!(frames.len() <= 32);
+        let (verified, done) = match self.0 {
+            Path::Portable => (0, 0),
+            #[cfg(target_arch = "x86_64")]
+            Path::X86(width) => width.verify_ipv4_headers(frames),
+        };
+        let is_right = |frame: &[u8]| checksum::of(ipv4_header(frame)) == 0;
+        (done..frames.len())
+            .fold(verified, |bits, index| bits | u32::from(is_right(frames[index].as_ref())) << index)
+    }
+
     #[inline]
     pub(crate) fn crc32(self, state: u32, bytes: &[u8]) -> u32 {
         match self.0 {
@@ -94,6 +112,15 @@ impl std::fmt::Display for Simd {
             Path::X86(width) => width.instructions(),
         };
         write!(formatter, "{} ({instructions})", self.name())
+    }
+}
+
+/// For any other kind of frame it gives zeros, whose checksum is wrong.
+#[inline(always)]
+fn ipv4_header(frame: &[u8]) -> &[u8; 20] {
+    match frame.first_chunk::<34>() {
+        Some([_, _, _, _, _, _, _, _, _, _, _, _, 0x08, 0x00, header @ ..]) if header[0] == 0x45 => header,
+        _ => &[0; 20],
     }
 }
 

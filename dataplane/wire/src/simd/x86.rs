@@ -62,6 +62,13 @@ impl Width {
         }
     }
 
+    /// The bits, and how many frames they cover.
+    #[inline]
+    pub fn verify_ipv4_headers(self, frames: &[impl AsRef<[u8]>]) -> (u32, usize) {
+        // SAFETY: every width proves SSE4.1.
+        unsafe { super::headers::verify_in_fours(frames) }
+    }
+
     #[inline]
     pub fn crc32(self, state: u32, bytes: &[u8]) -> u32 {
         // SAFETY: without `COPY` the target is never written.
