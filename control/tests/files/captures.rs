@@ -21,7 +21,8 @@ fn padded_with_fcs(mut frame: Vec<u8>) -> Vec<u8> {
 #[test]
 fn every_link_layer_gives_the_same_packets() {
     let folder = Folder::new();
-    let links: [(u32, fn(&[u8]) -> Vec<u8>); 10] = [
+    type Wrap = fn(&[u8]) -> Vec<u8>;
+    let links: [(u32, Wrap); 10] = [
         (1, |packet| ethernet(&[], packet)),
         (0x2400_0001, |packet| padded_with_fcs(ethernet(&[], packet))),
         (1, |packet| padded_with_fcs(ethernet(&[0x81, 0, 0, 7], packet))),
