@@ -27,6 +27,8 @@ pub struct Captured<'a> {
     pub packet: Option<ip::Packet<'a>>,
     /// The whole of an Ethernet frame.
     whole: Option<&'a [u8]>,
+    /// Declared by the file. Otherwise an FCS is known by its value.
+    has_fcs: bool,
 }
 
 impl<'a> Captured<'a> {
@@ -37,7 +39,7 @@ impl<'a> Captured<'a> {
             (Some(packet), _) => self.body.len() - packet.bytes().len(),
             (None, Some((frame, fcs)))
                 if frame.len() >= ethernet::HEADER_LEN
-                    && crc32fast::hash(frame) == u32::from_le_bytes(*fcs) =>
+                    && (self.has_fcs || crc32fast::hash(frame) == u32::from_le_bytes(*fcs)) =>
             {
                 fcs.len()
             }
@@ -90,7 +92,16 @@ impl Packets {
                 continue;
             }
             let whole = (record.link_type == ETHERNET && ethertype.is_some()).then_some(data);
-            each(Captured { number, time: record.time, vlan, ethertype, body, packet, whole })?;
+            each(Captured {
+                number,
+                time: record.time,
+                vlan,
+                ethertype,
+                body,
+                packet,
+                whole,
+                has_fcs: record.has_fcs,
+            })?;
         }
         Ok(())
     }

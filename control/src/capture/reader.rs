@@ -10,6 +10,9 @@ use crate::input::{Container, Input};
 /// Far above the 256 KiB that capture tools allow a packet.
 const MAX_RECORD_LEN: usize = 16 << 20;
 const MAX_INTERFACES: usize = 65_536;
+/// The top six bits of a pcap's link type: two 16-bit words of FCS, a reserved bit, and "present".
+const FOUR_BYTE_FCS: u32 = 0b00_1001;
+const IF_FCSLEN: OptionCode = OptionCode(13);
 const SECTION_HEADER: [u8; 4] = [0x0A, 0x0D, 0x0D, 0x0A];
 
 #[derive(Debug, Clone, Default)]
@@ -17,6 +20,8 @@ pub struct Record {
     /// Since 1970.
     pub time: Nanos,
     pub link_type: u16,
+    /// The file declares that its frames end in an FCS.
+    pub has_fcs: bool,
     pub original_len: usize,
     /// Within [`Records::bytes`].
     pub data: std::ops::Range<usize>,
@@ -25,6 +30,7 @@ pub struct Record {
 #[derive(Debug, Clone, Copy)]
 struct Interface {
     link_type: u16,
+    has_fcs: bool,
     snap_len: u32,
     ticks_a_second: u128,
     offset_seconds: i64,
@@ -114,7 +120,7 @@ impl Records {
         let Format::Pcap(header) = &self.format else { return Ok(None) };
         let (big_endian, header_len) =
             (header.is_bigendian(), if header.is_modified_format() { 24 } else { 16 });
-        // The upper half may declare an FCS, which is found by its value instead.
+        let has_fcs = header.network.0 as u32 >> 26 == FOUR_BYTE_FCS;
         let (link_type, tick) =
             (header.network.0 as u16, if header.is_nanosecond_precision() { 1 } else { 1000 });
         self.fill_to(header_len)?;
@@ -123,6 +129,7 @@ impl Records {
         Ok(Some(Record {
             time: seconds as u64 * SECOND + ticks as u64 * tick,
             link_type,
+            has_fcs,
             original_len,
             data: header_len..header_len + len,
         }))
@@ -176,6 +183,7 @@ impl Records {
         Ok(Some(Record {
             time: interface.time(ticks),
             link_type: interface.link_type,
+            has_fcs: interface.has_fcs,
             original_len: original_len as usize,
             data: start..start + len,
         }))
@@ -186,13 +194,13 @@ impl Interface {
     /// The crate reads neither binary resolutions nor a big-endian offset right, so that is done here.
     fn new(block: &InterfaceDescriptionBlock<'_>, big_endian: bool) -> Self {
         let base: u128 = if block.if_tsresol & 0x80 == 0 { 10 } else { 2 };
-        let offset = block
-            .options
-            .iter()
-            .find(|option| option.code == OptionCode::IfTsoffset)
-            .and_then(|option| option.value().first_chunk().copied());
+        let option =
+            |code| block.options.iter().find(|option| option.code == code).map(|found| found.value());
+        let offset = option(OptionCode::IfTsoffset).and_then(|value| value.first_chunk().copied());
         Self {
             link_type: block.linktype.0 as u16,
+            // In bits or in bytes, as writers differ.
+            has_fcs: matches!(option(IF_FCSLEN), Some([4 | 32, ..])),
             snap_len: block.snaplen,
             ticks_a_second: base.saturating_pow((block.if_tsresol & 0x7F).into()),
             offset_seconds: offset

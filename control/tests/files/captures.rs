@@ -22,13 +22,16 @@ fn padded_with_fcs(mut frame: Vec<u8>) -> Vec<u8> {
 fn every_link_layer_gives_the_same_packets() {
     let folder = Folder::new();
     type Wrap = fn(&[u8]) -> Vec<u8>;
-    let links: [(u32, Wrap); 10] = [
+    let links: [(u32, Wrap); 13] = [
         (1, |packet| ethernet(&[], packet)),
         (0x2400_0001, |packet| padded_with_fcs(ethernet(&[], packet))),
         (1, |packet| padded_with_fcs(ethernet(&[0x81, 0, 0, 7], packet))),
         (1, |packet| ethernet(&[0x88, 0xA8, 0, 7, 0x81, 0, 0, 8], packet)),
         (101, <[u8]>::to_vec),
         (12, <[u8]>::to_vec),
+        (14, <[u8]>::to_vec),
+        (228, <[u8]>::to_vec),
+        (229, <[u8]>::to_vec),
         (0, |packet| [&[2, 0, 0, 0], packet].concat()),
         (108, |packet| [&[0, 0, 0, 2], packet].concat()),
         (113, |packet| [&[0; 14][..], &ethertype(packet), packet].concat()),
@@ -156,6 +159,34 @@ fn a_packet_too_long_for_gse_is_counted_and_never_cut() {
         through(folder.write("in.pcap", raw_ip(&[packet(65_535), packet(65_533), packet(1801)])), "in.pcap");
     assert!(packets == [packet(65_533), packet(1801)] && report["drops"]["too_big"] == 1);
     assert_eq!(through(&folder, "in.pcap --lite").1["drops"]["too_big"], 3);
+}
+
+#[test]
+fn a_declared_fcs_is_removed_whatever_its_value() {
+    let folder = Folder::new();
+    let frame = [&[0xFF; 12][..], &[8, 6], &[1; 46]].concat();
+    let captured = [&frame[..], &[0; 4]].concat();
+    let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<u8>>();
+    let section = words(&[0x0A0D_0D0A, 28, 0x1A2B_3C4D, 1, u32::MAX, u32::MAX, 28]);
+    let interface = words(&[1, 32, 1, 0, 1 << 16 | 13, 32, 0, 32]);
+    let pcapng = [section, interface, words(&[3, 80, 64]), captured.clone(), words(&[80])].concat();
+    for file in [pcap(0x2400_0001, &[captured]), pcapng] {
+        folder
+            .write("in", file)
+            .run("gsehub encap in -o out.bbf --bridge && gsehub decap out.bbf -o back.pcap");
+        assert_eq!(records(&folder.read("back.pcap")), [&frame[..]]);
+    }
+}
+
+#[test]
+fn groups_get_their_own_labels() {
+    let folder = Folder::new();
+    let packets = [[10, 0, 0, 1], [239, 129, 2, 3], [255; 4]].map(|to| ethernet(&[], &udp(to, [9, 9], b"x")));
+    folder.write("in.pcap", pcap(1, &packets)).report("encap in.pcap -o out.bbf --label 02:00:00:00:00:11");
+    folder.decap("out.bbf");
+    let labels: Vec<Vec<u8>> =
+        records(&folder.read("pdus.pcap")).iter().map(|pdu| pdu[..6].to_vec()).collect();
+    assert_eq!(labels, [[2, 0, 0, 0, 0, 0x11], [1, 0, 0x5E, 1, 2, 3], [0xFF; 6]]);
 }
 
 proptest! {
