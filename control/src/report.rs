@@ -28,6 +28,13 @@ pub fn write_counts(out: &mut fmt::Formatter<'_>, drops: &Drops) -> fmt::Result 
     drops.iter().try_for_each(|(reason, count)| writeln!(out, "  dropped {count} for {}", reason.name()))
 }
 
+/// A list short enough for a message.
+pub fn first_few(items: impl IntoIterator<Item = impl fmt::Display>) -> String {
+    let mut items = items.into_iter();
+    let list = items.by_ref().take(8).map(|item| item.to_string()).collect::<Vec<_>>().join(", ");
+    if items.next().is_some() { list + " and more" } else { list }
+}
+
 /// Logs the warnings, and returns them for the report.
 pub fn warn(warnings: Vec<String>) -> Vec<String> {
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));

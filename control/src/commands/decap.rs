@@ -5,10 +5,9 @@ use std::path::PathBuf;
 
 use anyhow::bail;
 use gsehub_engine::Nanos;
-use gsehub_engine::reassemble::{Received, ReceiverConfig, ReceiverCounters};
-use gsehub_wire::DropReason;
+use gsehub_engine::reassemble::{Received, ReceiverCounters};
 use gsehub_wire::bbframe::Framing;
-use gsehub_wire::gse::{Label, LabelFilter, extension};
+use gsehub_wire::gse::{Label, extension};
 use gsehub_wire::net::{MacAddr, ethernet};
 use serde::Serialize;
 
@@ -17,7 +16,7 @@ use crate::cli::wrong_usage;
 use crate::decode::{Decoded, Observer, Options, decode};
 use crate::input::{Container, Input};
 use crate::output::{Output, extension};
-use crate::report::{warn, write_counts};
+use crate::report::{first_few, warn, write_counts};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -52,25 +51,27 @@ pub struct Source {
 }
 
 impl Source {
-    /// Fails on a file that is neither a capture nor frames.
+    /// Fails on a file that is neither a capture nor frames, or whose frames are all on other ports.
     pub fn decode(&self, input: Input, observer: &mut dyn Observer) -> anyhow::Result<Decoded> {
-        let filter = LabelFilter::new(self.label.iter().copied(), true);
-        let receiver =
-            ReceiverConfig { isi: self.isi, filter, lenient: self.lenient, ..ReceiverConfig::default() };
         let options = Options {
-            receiver,
+            isi: self.isi,
+            labels: self.label.clone(),
+            lenient: self.lenient,
             framing: self.skip.filter(|&skip| skip > 0).map(Framing::Vendor),
             port: self.port,
         };
         let (name, container, is_text) = (input.name.clone(), input.container, input.is_text);
         let decoded = decode(input, &options, observer)?;
-        if container == Container::Raw
-            && decoded.counters.frames == 0
-            && decoded.counters.drops[DropReason::FrameTruncated] == 0
-        {
+        if container == Container::Raw && decoded.is_garbage() {
             let what = if is_text { "is text, not a capture" } else { "is not a capture" };
             bail!(
                 "{name} {what}, and holds no baseband frames; give a pcap or pcapng file, or frames back to back"
+            );
+        }
+        if decoded.flows.is_empty() && !decoded.flows_on_other_ports.is_empty() {
+            bail!(
+                "no flow matches --port; {name} has frames in {}",
+                first_few(&decoded.flows_on_other_ports)
             );
         }
         Ok(decoded)
@@ -116,13 +117,6 @@ pub fn run(Args { source, output }: &Args) -> anyhow::Result<Report> {
             bail!("no baseband frames were found in the {} records of {name}; {cause}", decoded.records);
         }
         warnings.push(format!("{name} has no records"));
-    }
-    for (flag, reason) in [("--isi", DropReason::StreamFiltered), ("--label", DropReason::LabelFiltered)] {
-        if counters.pdus == 0 && counters.drops[reason] > 0 {
-            warnings.push(format!(
-                "nothing passed {flag}; `gsehub inspect` lists the streams and labels that are there"
-            ));
-        }
     }
     writer.commit()?;
     Ok(Report { counters: decoded.counters, warnings: warn(warnings) })

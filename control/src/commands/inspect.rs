@@ -131,6 +131,8 @@ struct ModcodUse {
     pilots: bool,
     frames: u64,
     symbols: u64,
+    /// Its share of the symbols of all frames that name a MODCOD.
+    air_time_percent: f64,
     /// How much of the data fields was used.
     fill_percent: f64,
 }
@@ -155,11 +157,16 @@ pub fn run(Args { source }: &Args) -> anyhow::Result<Report> {
         ccm: first.ccm,
         roll_off: roll_off.roll_off().map(f64::from),
     });
-    let modcods = census.modcods.iter().map(|(&(modcod, pilots), traffic)| ModcodUse {
+    let symbols = |(&(modcod, pilots), traffic): (&(Modcod, bool), &Traffic)| {
+        traffic.count * u64::from(modcod.symbols(pilots))
+    };
+    let all_symbols: u64 = census.modcods.iter().map(symbols).sum();
+    let modcods = census.modcods.iter().map(|row @ (&(modcod, pilots), traffic)| ModcodUse {
         modcod: modcod.to_string(),
         pilots,
         frames: traffic.count,
-        symbols: traffic.count * u64::from(modcod.symbols(pilots)),
+        symbols: symbols(row),
+        air_time_percent: 100.0 * symbols(row) as f64 / all_symbols as f64,
         fill_percent: 100.0 * traffic.bytes as f64 / (traffic.count * modcod.data_field_len() as u64) as f64,
     });
     Ok(Report {
@@ -310,9 +317,12 @@ impl fmt::Display for Stream {
 
 impl fmt::Display for ModcodUse {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { modcod, frames, symbols, fill_percent, .. } = self;
+        let Self { modcod, frames, air_time_percent, fill_percent, .. } = self;
         let pilots = if self.pilots { ", pilots" } else { "" };
-        write!(out, "{modcod}{pilots}: {frames} frames, {symbols} symbols, {fill_percent:.1}% full")
+        write!(
+            out,
+            "{modcod}{pilots}: {frames} frames, {air_time_percent:.1}% of the air time, {fill_percent:.1}% full"
+        )
     }
 }
 

@@ -1,8 +1,9 @@
 //! The deframer and the receiver of one source of frames.
 
-use gsehub_engine::reassemble::Receiver;
+use gsehub_engine::reassemble::{Receiver, ReceiverConfig};
 use gsehub_wire::Simd;
 use gsehub_wire::bbframe::{BbHeader, Deframer, Frame, MAX_DATA_FIELD};
+use gsehub_wire::gse::LabelFilter;
 
 use super::{Context, Options};
 
@@ -19,17 +20,17 @@ pub enum Piece<'a> {
 pub struct Chain {
     deframer: Deframer,
     receiver: Receiver,
-    /// How many drops have been looked at for the first of each kind.
-    drops_seen: u64,
 }
 
 impl Chain {
     pub fn new(options: &Options) -> Self {
-        Self {
-            deframer: Deframer::new(options.framing),
-            receiver: Receiver::new(options.receiver.clone(), Simd::detect()),
-            drops_seen: 0,
-        }
+        let config = ReceiverConfig {
+            isi: options.isi,
+            filter: LabelFilter::new(options.labels.iter().copied(), true),
+            lenient: options.lenient,
+            ..ReceiverConfig::default()
+        };
+        Self { deframer: Deframer::new(options.framing), receiver: Receiver::new(config, Simd::detect()) }
     }
 
     pub(super) fn push(&mut self, piece: Piece<'_>, context: &mut Context<'_>) -> anyhow::Result<()> {
@@ -38,11 +39,15 @@ impl Chain {
             if !matches!(piece, Piece::DataField(_)) {
                 context.observer.frame(&frame);
             }
+            context.unmatched.observe(&frame);
             self.receiver.handle_frame(&frame, |pdu| {
+                context.unmatched.observe_label(pdu.label);
                 if outcome.is_ok() {
                     outcome = context.observer.pdu(context.time, pdu);
                 }
             });
+            let counters = self.receiver.counters();
+            context.decoded.note_first(&counters.drops, context.place.in_frame(counters.frames));
         };
         match piece {
             Piece::Datagram(datagram) => self.deframer.push_datagram(datagram, receive),
@@ -54,28 +59,30 @@ impl Chain {
                 receive(Frame::parse(&[&header.to_bytes(), field].concat())?);
             }
         }
-        self.note_first_drops(context);
+        context.decoded.note_first(&self.deframer.counters().drops, context.place);
         outcome
+    }
+
+    pub fn has_delivered(&self) -> bool {
+        self.receiver.counters().pdus > 0
+    }
+
+    /// Ends one source, and is ready for another. A new receiver would do, but the allocator
+    /// clears the memory that it re-uses, which makes all 17 MB of the buffers resident.
+    pub(super) fn restart(&mut self, context: &mut Context<'_>) -> anyhow::Result<()> {
+        self.push(Piece::Gap, context)?;
+        self.receiver.finish();
+        context.decoded.note_first(&self.receiver.counters().drops, context.place);
+        let deframer = std::mem::replace(&mut self.deframer, Deframer::new(context.options.framing));
+        context.decoded.counters += deframer.counters();
+        context.decoded.skipped_bytes += deframer.counters().skipped_bytes;
+        Ok(())
     }
 
     /// Adds this chain's counters to those of the input.
     pub(super) fn finish(mut self, context: &mut Context<'_>) -> anyhow::Result<()> {
-        self.push(Piece::Gap, context)?;
-        self.receiver.finish();
-        self.note_first_drops(context);
+        self.restart(context)?;
         context.decoded.counters += self.receiver.counters();
-        context.decoded.counters += self.deframer.counters();
-        context.decoded.skipped_bytes += self.deframer.counters().skipped_bytes;
         Ok(())
-    }
-
-    fn note_first_drops(&mut self, context: &mut Context<'_>) {
-        let all = [&self.deframer.counters().drops, &self.receiver.counters().drops];
-        let total = all.iter().map(|drops| drops.total()).sum();
-        if std::mem::replace(&mut self.drops_seen, total) != total {
-            for (reason, _) in all.iter().flat_map(|drops| drops.iter()) {
-                context.decoded.first_drops.entry(reason).or_insert(context.place);
-            }
-        }
     }
 }

@@ -6,22 +6,22 @@ use super::chain::Piece;
 
 /// So many segments may wait for an earlier one, before it is taken to be missing from the capture.
 const MAX_EARLY: usize = 256;
+/// What a waiting segment takes beside its bytes.
+const SEGMENT_COST: usize = 96;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Segment<'a> {
-    pub ports: [u16; 2],
     /// Of the first byte of the payload.
     sequence: u32,
     opens: bool,
-    pub payload: &'a [u8],
+    payload: &'a [u8],
 }
 
 impl<'a> Segment<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        let &[a, b, c, d, s0, s1, s2, s3, _, _, _, _, offset, flags] = bytes.first_chunk()?;
+        let &[_, _, _, _, s0, s1, s2, s3, _, _, _, _, offset, flags] = bytes.first_chunk()?;
         let opens = flags & 0x02 != 0;
         Some(Self {
-            ports: [[a, b], [c, d]].map(u16::from_be_bytes),
             sequence: u32::from_be_bytes([s0, s1, s2, s3]).wrapping_add(opens.into()),
             opens,
             payload: bytes.get(4 * usize::from(offset >> 4).max(5)..)?,
@@ -64,8 +64,13 @@ impl Sequencer {
         }
     }
 
+    /// The bytes of memory that it holds.
+    pub fn cost(&self) -> usize {
+        self.early.values().map(|bytes| SEGMENT_COST + bytes.len()).sum()
+    }
+
     fn is_overfull(&self, patience: usize) -> bool {
-        self.early.len() > MAX_EARLY || self.early.values().map(Vec::len).sum::<usize>() > patience
+        self.early.len() > MAX_EARLY || self.cost() > patience
     }
 
     fn pass(&mut self, start: i64, bytes: &[u8], each: &mut impl FnMut(Piece<'_>)) {
