@@ -12,7 +12,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::commands::{check, decap, encap, inspect, run};
-use crate::output::is_standard_stream;
+use crate::output::is_standard_output;
 use crate::report::Printer;
 
 /// The forward link of a satellite hub: IP over GSE in DVB-S2/S2X baseband frames.
@@ -85,10 +85,10 @@ pub fn main() -> ExitCode {
 fn execute(Cli { json, command }: Cli) -> anyhow::Result<()> {
     let printer = Printer { json, beside_data: false };
     let beside = |output: &Path| {
-        if json && is_standard_stream(output) {
+        if json && is_standard_output(output) {
             wrong_usage("--json and `-o -` would both write to standard output; give -o a file");
         }
-        Printer { json, beside_data: is_standard_stream(output) }
+        Printer { json, beside_data: is_standard_output(output) }
     };
     match command {
         Command::Demo { seconds } => demo(printer, seconds),

@@ -4,13 +4,12 @@ use std::fs::File;
 use std::io::{self, BufReader, Cursor, ErrorKind, Read};
 use std::path::Path;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use flate2::read::MultiGzDecoder;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
 use crate::output::is_standard_stream;
-use crate::signals;
 
 /// Three packets of a transport stream.
 const HEAD_LEN: u64 = 3 * 188;
@@ -43,6 +42,7 @@ impl Input {
             return Self::new("standard input".into(), with_progress(io::stdin(), None));
         }
         let name = path.display().to_string();
+        ensure!(!path.is_dir(), "{name} is a directory; give one of the files in it");
         let file = File::open(path).with_context(|| format!("cannot open {name}"))?;
         let len = file.metadata().ok().filter(|metadata| metadata.is_file()).map(|metadata| metadata.len());
         Self::new(name, with_progress(file, len))
@@ -55,7 +55,7 @@ impl Input {
                 peek(MultiGzDecoder::new(reader)).with_context(|| format!("cannot unzip {name}"))?;
         }
         let container = match head[..] {
-            [] => bail!("{name} is empty"),
+            [] => bail!("{name} is empty; check the command that wrote it"),
             [0x0A, 0x0D, 0x0D, 0x0A, ..] => Container::Pcapng,
             [0xD4, 0xC3, 0xB2, 0xA1, ..] | [0x4D, 0x3C, 0xB2, 0xA1, ..] | [0x34, 0xCD, 0xB2, 0xA1, ..] => {
                 Container::Pcap
@@ -67,7 +67,7 @@ impl Input {
             (b"PK\x03\x04", "unzip -p"),
             (b"\xFD7zXZ", "xzcat"),
             (b"\x28\xB5\x2F\xFD", "zstdcat"),
-            (b"BZh9", "bzcat"),
+            (b"BZh", "bzcat"),
             (b"\x04\x22\x4D\x18", "lz4cat"),
         ];
         if let Some((_, tool)) = archives.iter().find(|(magic, _)| head.starts_with(magic)) {
@@ -96,7 +96,6 @@ impl Input {
         let before = bytes.len();
         let outcome = self.reader.by_ref().take(len as u64).read_to_end(bytes);
         self.position += (bytes.len() - before) as u64;
-        anyhow::ensure!(!signals::was_interrupted(), "interrupted");
         match outcome {
             Err(error) if is_bad_gzip(&error) => {
                 self.damage = Some(format!(

@@ -11,8 +11,16 @@ use tempfile::TempPath;
 
 use crate::signals;
 
+/// As many as Linux follows.
+const MAX_LINKS: usize = 40;
+
 pub fn is_standard_stream(path: &Path) -> bool {
     path == Path::new("-")
+}
+
+/// Also under another name, such as /dev/stdout.
+pub fn is_standard_output(path: &Path) -> bool {
+    is_standard_stream(path) || ["/dev/stdout", "/dev/fd/1"].map(Path::new).contains(&path)
 }
 
 /// In lower case, and empty if there is none.
@@ -34,7 +42,7 @@ impl Output {
         let name = path.display().to_string();
         let existing = fs::metadata(path).ok();
         let (writer, staged): (Box<dyn Write>, _) = match &existing {
-            _ if is_standard_stream(path) => {
+            _ if is_standard_output(path) => {
                 (Box::new(File::from(io::stdout().as_fd().try_clone_to_owned()?)), None)
             }
             // A device or a pipe cannot be replaced, and holds nothing to lose.
@@ -43,6 +51,7 @@ impl Output {
             }
             _ => {
                 let identity = |file: &fs::Metadata| (file.dev(), file.ino());
+                let input = if is_standard_stream(input) { Path::new("/dev/stdin") } else { input };
                 let is_input = existing
                     .as_ref()
                     .zip(fs::metadata(input).ok())
@@ -61,6 +70,8 @@ impl Output {
     }
 
     pub fn commit(mut self) -> anyhow::Result<()> {
+        // Ctrl-C also ends the program that feeds a pipe, which looks like the end of the input.
+        ensure!(!signals::was_interrupted(), "interrupted");
         let flushed = self.writer.flush();
         let replace = |(temporary, target): (TempPath, PathBuf)| {
             temporary.persist(target).map_err(|failure| failure.error)
@@ -73,18 +84,29 @@ impl Output {
 
 /// A temporary file beside the one that `path` leads to.
 fn stage(path: &Path, permissions: Option<Permissions>) -> io::Result<(File, (TempPath, PathBuf))> {
-    let target = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+    let target = follow_links(path)?;
     let folder = target
         .parent()
         .filter(|folder| folder.is_dir())
         .ok_or_else(|| io::Error::other("its folder does not exist"))?;
-    // So that Ctrl-C takes the temporary file away.
-    signals::defer_interrupts()?;
+    let interrupts = signals::Interrupts::catch()?;
     let temporary = tempfile::Builder::new()
         .prefix(".gsehub-")
         .permissions(Permissions::from_mode(0o666))
         .tempfile_in(folder);
     let (file, temporary) = temporary.map_err(|error| io::Error::from(error.kind()))?.into_parts();
+    interrupts.remove_and_exit(temporary.to_path_buf())?;
     permissions.map_or(Ok(()), |permissions| file.set_permissions(permissions))?;
     Ok((file, (temporary, target)))
+}
+
+/// Unlike [`fs::canonicalize`], also to a file that does not exist yet.
+fn follow_links(path: &Path) -> io::Result<PathBuf> {
+    let mut path = std::path::absolute(path)?;
+    for _ in 0..MAX_LINKS {
+        let Ok(target) = fs::read_link(&path) else { return Ok(path) };
+        path.pop();
+        path.push(target);
+    }
+    Err(io::Error::other("its symbolic links go round in a circle"))
 }

@@ -11,16 +11,21 @@ fn a_wrong_input_is_named_and_the_output_stays() {
         .write("empty", "")
         .write("noise", noise(1, 100_000));
     folder
+        .write("a.bz2", b"BZh11AY&SY")
         .write("a.zip", b"PK\x03\x04...")
         .write("stub.pcap", &raw_ip(&sample())[..10])
         .write("wifi.pcap", pcap(127, &sample()));
+    let chance_header = [&[0x72, 0, 0, 0, 0x02, 0xF0, 0, 0, 0, 0x15][..], &[0; 200]].concat();
+    folder.write("program", [noise(1, 50_000), chance_header, noise(2, 50_000)].concat());
     folder.write("out.pcap", "precious").run("mkdir folder && gsehub encap ip.pcap -o frames.bbf");
     for (arguments, phrases) in [
         ("decap missing", &["cannot open missing"][..]),
-        ("decap folder", &["folder", "directory"]),
-        ("decap empty", &["empty is empty"]),
+        ("decap folder", &["folder is a directory", "give"]),
+        ("decap empty", &["empty is empty", "check"]),
+        ("decap a.bz2", &["a.bz2", "bzcat"]),
         ("decap notes.txt", &["notes.txt is text"]),
         ("decap noise", &["noise", "no baseband frames"]),
+        ("decap program", &["program", "no baseband frames"]),
         ("decap a.zip", &["a.zip", "unzip -p"]),
         ("decap ip.pcap", &["ip.pcap", "gsehub encap"]),
         ("encap frames.bbf", &["frames.bbf", "gsehub decap"]),
@@ -31,6 +36,7 @@ fn a_wrong_input_is_named_and_the_output_stays() {
         folder.fails(&format!("{arguments} -o out.pcap"), 1, phrases);
     }
     folder.fails("encap ip.pcap -o ./ip.pcap", 1, &["is the input too"]);
+    folder.fails("encap - -o ip.pcap < ip.pcap", 1, &["is the input too"]);
     folder.fails("encap ip.pcap -o nowhere/out.pcap", 1, &["nowhere/out.pcap", "folder does not exist"]);
     folder.fails("encap ip.pcap -o /dev/full", 1, &["/dev/full", "No space"]);
     assert_eq!(folder.run("cat out.pcap; ls -A | grep -c gsehub || true"), "precious0\n");
@@ -46,6 +52,7 @@ fn a_wrong_flag_is_wrong_usage() {
         ("encap in -o out.pcap -c hub.toml --short", &["--config", "cannot be used with"]),
         ("encap in -o out.txt", &["out.txt", ".pcap or .bbf"]),
         ("decap in -o - --json", &["standard output"]),
+        ("decap in -o /dev/stdout --json", &["standard output"]),
         ("decap in -o out.pcap --lenent", &["--lenient"]),
         ("demo --seconds 0", &["above zero"]),
     ] {
@@ -60,7 +67,8 @@ fn an_interrupt_leaves_the_output_and_no_litter() {
     let left = folder.run(
         "mkfifo pipe; \"$0\" encap pipe -o out.pcap & exec 3> pipe; cat in.pcap >&3
          for _ in $(seq 2000); do ls -A | grep -q gsehub && break; sleep 0.01; done
-         kill $!; exec 3>&-; wait $!; echo $? $(ls -A) $(cat out.pcap)",
+         kill $!; timeout 20 tail -s 0.01 --pid $! -f /dev/null || echo still waiting for input
+         exec 3>&-; wait $!; echo $? $(ls -A) $(cat out.pcap)",
     );
     assert_eq!(left, "1 in.pcap out.pcap pipe precious\n");
 }
@@ -71,4 +79,29 @@ fn an_output_keeps_its_link_and_its_permissions() {
     folder.write("in.pcap", raw_ip(&sample())).write("real.pcap", "old");
     let modes = folder.run("chmod 600 real.pcap; ln -s real.pcap link.pcap; umask 022; for out in link new; do gsehub encap in.pcap -o $out.pcap >&2; done; cmp real.pcap new.pcap && stat -c %A real.pcap new.pcap link.pcap");
     assert_eq!(modes, "-rw-------\n-rw-r--r--\nlrwxrwxrwx\n");
+}
+
+#[test]
+fn an_output_may_be_a_pipe_a_device_or_a_link_to_a_new_file() {
+    let folder = Folder::new();
+    folder.write("in.pcap", raw_ip(&sample())).run("gsehub encap in.pcap -o expected.pcap");
+    for line in [
+        "gsehub encap in.pcap -o /dev/null && test -c /dev/null",
+        "mkfifo pipe; gsehub encap in.pcap -o pipe & cmp pipe expected.pcap && wait $! && test -p pipe",
+        "gsehub encap in.pcap -o /dev/stdout | cmp - expected.pcap",
+        "mkdir sub; ln -s new.pcap sub/link.pcap; gsehub encap in.pcap -o sub/link.pcap && cmp sub/new.pcap expected.pcap",
+    ] {
+        folder.run(line);
+    }
+}
+
+#[test]
+fn a_closed_pipe_ends_a_command_quietly() {
+    let folder = Folder::new();
+    folder.write("in.pcap", raw_ip(&sample()));
+    for arguments in ["encap in.pcap -o -", "inspect in.pcap", "--json inspect in.pcap"] {
+        let (_, closed) = std::io::pipe().unwrap();
+        let output = folder.shell(&format!("gsehub {arguments}")).stdout(closed).output().unwrap();
+        assert_eq!((output.status.code(), text(&output.stderr)), (Some(0), String::new()), "{arguments}");
+    }
 }
