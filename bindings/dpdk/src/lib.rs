@@ -22,15 +22,13 @@ use std::ffi::{CStr, CString, c_int};
 pub struct Error {
     action: String,
     message: String,
-    /// As in `errno`.
-    pub code: i32,
 }
 
 impl Error {
     fn new(action: impl Into<String>, code: c_int) -> Self {
         // SAFETY: for any number it returns a terminated string, which is copied at once.
         let message = unsafe { CStr::from_ptr(dpdk_sys::rte_strerror(code)) }.to_string_lossy().into();
-        Self { action: action.into(), message, code }
+        Self { action: action.into(), message }
     }
 
     /// For calls that leave their reason in `rte_errno`.

@@ -14,12 +14,10 @@ fn datagram(v4: bool, id: u16, len: usize) -> Vec<u8> {
 }
 
 fn pieces(packet: &[u8], id: u32, mtu: usize) -> Vec<Vec<u8>> {
-    let write = |piece: fragment::Piece<'_>| {
-        let mut bytes = vec![0; piece.written_len()];
-        piece.write(&mut bytes);
-        bytes
-    };
-    fragment::split(ip::Packet::parse(packet).unwrap(), mtu, id).unwrap().map(write).collect()
+    fragment::split(ip::Packet::parse(packet).unwrap(), mtu, id)
+        .unwrap()
+        .map(|piece| piece.to_vec())
+        .collect()
 }
 
 #[derive(Default)]

@@ -79,13 +79,7 @@ fn no_error_answers_an_error_a_group_or_a_later_fragment() {
 
 fn fragments(packet: &[u8], mtu: usize) -> Vec<Vec<u8>> {
     let pieces = fragment::split(ip::Packet::parse(packet).unwrap(), mtu, 99).unwrap();
-    pieces
-        .map(|piece| {
-            let mut bytes = vec![0; piece.written_len()];
-            piece.write(&mut bytes);
-            bytes
-        })
-        .collect()
+    pieces.map(|piece| piece.to_vec()).collect()
 }
 
 #[test]

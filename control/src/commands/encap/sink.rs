@@ -133,10 +133,8 @@ impl Datagrams {
         }
         let pieces =
             ip::Packet::parse(&self.packet).ok().and_then(|packet| fragment::split(packet, self.mtu, 0));
-        pieces.context("the MTU is too small")?.try_for_each(|piece| {
-            let mut bytes = vec![0; piece.written_len()];
-            piece.write(&mut bytes);
-            self.writer.write(time, &link, &bytes)
-        })
+        pieces
+            .context("the MTU is too small")?
+            .try_for_each(|piece| self.writer.write(time, &link, &piece.to_vec()))
     }
 }

@@ -69,13 +69,11 @@ fn a_worker_neither_allocates_nor_frees() {
         ethernet(0, &udp("192.0.2.2", "192.0.2.1", 64, 10)),
         framed([0xFF; 6], HOST_MAC, 0, 0x0806, &arp(1, HOST_MAC, [192, 0, 2, 2], [0; 6], [192, 0, 2, 1])),
     ];
-    from_ground.extend(fragment::split(wire_ip::Packet::parse(&long_ping).unwrap(), 1500, 1).unwrap().map(
-        |piece| {
-            let mut bytes = vec![0; piece.written_len()];
-            piece.write(&mut bytes);
-            ethernet(0, &bytes)
-        },
-    ));
+    from_ground.extend(
+        fragment::split(wire_ip::Packet::parse(&long_ping).unwrap(), 1500, 1)
+            .unwrap()
+            .map(|piece| ethernet(0, &piece.to_vec())),
+    );
 
     WATCHING.store(true, SeqCst);
     for round in 0..40 {

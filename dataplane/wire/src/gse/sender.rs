@@ -108,10 +108,6 @@ impl Sender {
         }
     }
 
-    pub fn options(&self) -> SenderOptions {
-        self.options
-    }
-
     #[inline]
     pub fn limits(&self) -> &Limits {
         &self.limits

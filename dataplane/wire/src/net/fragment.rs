@@ -41,6 +41,12 @@ impl Piece<'_> {
         overhead(self.packet) + self.data.len()
     }
 
+    pub fn to_vec(&self) -> Vec<u8> {
+        let mut bytes = vec![0; self.written_len()];
+        self.write(&mut bytes);
+        bytes
+    }
+
     /// Fills `target`, which is [`Self::written_len`] long.
     pub fn write(&self, target: &mut [u8]) {
         let (original, header_len) = (self.packet.bytes(), self.packet.header_len());

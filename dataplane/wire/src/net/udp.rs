@@ -22,10 +22,6 @@ impl<'a> Datagram<'a> {
             .ok_or(DropReason::Malformed)
     }
 
-    pub fn source_port(self) -> u16 {
-        word(self.0, 0)
-    }
-
     pub fn destination_port(self) -> u16 {
         word(self.0, 2)
     }
