@@ -11,7 +11,7 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::commands::{check, decap, encap, inspect, run};
+use crate::commands::{check, decap, encap, inspect, key, run, simulate};
 use crate::output::is_standard_output;
 use crate::report::Printer;
 
@@ -28,10 +28,10 @@ struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
-    /// Run a hub and four terminals on DPDK virtual ports, without root or huge pages
+    /// Run a hub, a passing rain cell and four terminals on DPDK virtual ports, without root or huge pages
     Demo {
         /// How long to send traffic
-        #[arg(long, value_name = "N", default_value = "5", value_parser = seconds)]
+        #[arg(long, value_name = "N", default_value = "10", value_parser = seconds)]
         seconds: Duration,
     },
     /// Run a hub or a terminal
@@ -44,6 +44,10 @@ enum Command {
     Decap(decap::Args),
     /// Tell what a file holds, and what is wrong with it
     Inspect(inspect::Args),
+    /// Run the scheduler and link adaptation in virtual time, beside baselines
+    Simulate(simulate::Args),
+    /// Print the key with which a terminal or a modulator signs its reports
+    Key(key::Args),
 }
 
 fn version() -> String {
@@ -97,6 +101,8 @@ fn execute(Cli { json, command }: Cli) -> anyhow::Result<()> {
         Command::Encap(args) => beside(&args.output).print(&encap::run(&args)?),
         Command::Decap(args) => beside(&args.output).print(&decap::run(&args)?),
         Command::Inspect(args) => printer.print(&inspect::run(&args)?),
+        Command::Simulate(args) => args.html.as_deref().map_or(printer, beside).print(&simulate::run(&args)?),
+        Command::Key(args) => printer.print(&key::run(&args)?),
     }
 }
 

@@ -10,3 +10,4 @@ pub mod input;
 mod output;
 mod report;
 mod signals;
+pub mod simulate;

@@ -1,6 +1,7 @@
 //! Ethernet, ARP, IP with its fragments, ICMP, neighbour discovery, UDP and TCP options.
 #![no_main]
 
+use gsehub_engine::classify::{Classifier, Rule};
 use gsehub_engine::reassemble::IpReassembler;
 use gsehub_wire::Drops;
 use gsehub_wire::net::{MacAddr, ethernet, fragment, icmp, ip, neighbour, tcp, udp};
@@ -24,7 +25,12 @@ libfuzzer_sys::fuzz_target!(|frames: Vec<&[u8]>| {
 
 fn read(packet: ip::Packet<'_>) {
     let (source, destination) = (packet.source(), packet.destination());
-    std::hint::black_box((packet.has_good_checksum(), packet.dscp()));
+    let rule = Rule { source_ports: vec![1..=9], ..Rule::default() };
+    std::hint::black_box(Classifier { rules: vec![rule], ..Classifier::default() }.classify(Some(packet), 0));
+    let mut marked = packet.bytes().to_vec();
+    if ip::mark_congestion(&mut marked) && packet.has_good_checksum() {
+        assert_is_packet(marked.len(), |bytes| bytes.copy_from_slice(&marked));
+    }
     for piece in fragment::split(packet, 100, 0).into_iter().flatten() {
         assert_is_packet(piece.written_len(), |bytes| piece.write(bytes));
     }

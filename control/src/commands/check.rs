@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
 
+use gsehub_engine::schedule::Fairness;
 use gsehub_runtime::CarrierSummary;
 use gsehub_runtime::spec::CarrierSpec;
 use gsehub_wire::modcod::{Modcod, Standard};
@@ -36,8 +37,13 @@ struct Carrier {
     bandwidth_hz: u64,
     pilots: bool,
     terminals: usize,
-    /// With every terminal busy, and so each with an equal share of the frames.
+    /// Those whose MODCOD follows their reports. They are counted at the one that they start with.
+    adaptive_terminals: usize,
+    /// With every terminal busy, and an equal share for each.
     shared_bits_per_second: Option<u64>,
+    /// What committed rates need of the carrier, with every link at its best.
+    committed_percent: f64,
+    committed_percent_at_worst: f64,
     /// Those that terminals use, with the least and the most efficient of all.
     modcods: Vec<Capacity>,
 }
@@ -53,8 +59,10 @@ struct Capacity {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<Report> {
-    let config = Config::load(&args.config)?;
-    let (spec, mut warnings) = (&config.spec, config.warnings());
+    let mut config = Config::load(&args.config)?;
+    let mut warnings = config.warnings();
+    warnings.extend(config.spec.key_files().filter_map(|path| gsehub_runtime::read_key(path).err()));
+    let spec = &config.spec;
     let without_output = spec.carriers.iter().filter(|(_, carrier)| carrier.output.is_none());
     warnings.extend(without_output.map(|(name, _)| {
         format!("carrier {name:?} has no `output`, so this file serves `encap -c` but not `run`")
@@ -81,21 +89,26 @@ impl Carrier {
     fn new(spec: &CarrierSpec, summary: &CarrierSummary) -> Self {
         let rate = spec.symbol_rate.0.get() as f64;
         let efficiency = |modcod: &Modcod| modcod.efficiency(spec.pilots);
-        let mut modcods = summary.modcods.clone();
+        let (ladder, mut modcods) = (&summary.ladder, summary.ladder.allowed().to_vec());
         modcods.sort_by(|a, b| efficiency(a).total_cmp(&efficiency(b)));
-        let ends = [modcods.first().copied(), modcods.last().copied()];
-        modcods.retain(|modcod| summary.terminals.contains_key(modcod) || ends.contains(&Some(*modcod)));
+        let ends = [ladder.most_robust(), ladder.most_efficient()];
+        modcods.retain(|modcod| summary.terminals.contains_key(modcod) || ends.contains(modcod));
 
-        let per_round = |value: &dyn Fn(Modcod) -> f64| -> f64 {
-            summary.terminals.iter().map(|(&modcod, &count)| value(modcod) * count as f64).sum()
+        let terminals: usize = summary.terminals.values().sum();
+        let mean = |value: &dyn Fn(&Modcod) -> f64| -> f64 {
+            summary
+                .terminals
+                .iter()
+                .map(|(modcod, &count)| value(modcod) * count as f64 / terminals as f64)
+                .sum()
         };
-        let (bits, symbols) = (
-            per_round(&|modcod| 8.0 * modcod.data_field_len() as f64),
-            per_round(&|modcod| modcod.symbols(spec.pilots).into()),
-        );
+        let shared = match spec.fairness {
+            Fairness::AirTime => mean(&efficiency),
+            Fairness::Bits => mean(&|modcod| efficiency(modcod).recip()).recip(),
+        };
         let capacity = |modcod: &Modcod| Capacity {
             modcod: modcod.to_string(),
-            esn0_db: modcod.threshold_db(),
+            esn0_db: ladder.threshold_db(*modcod),
             bits_per_second: (rate * efficiency(modcod)) as u64,
             frame_microseconds: 1e6 * f64::from(modcod.symbols(spec.pilots)) / rate,
             terminals: summary.terminals.get(modcod).copied().unwrap_or(0),
@@ -105,8 +118,11 @@ impl Carrier {
             symbol_rate: spec.symbol_rate.0.get(),
             bandwidth_hz: (rate * (1.0 + spec.roll_off.factor())).round() as u64,
             pilots: spec.pilots,
-            terminals: summary.terminals.values().sum(),
-            shared_bits_per_second: (symbols > 0.0).then(|| (rate * bits / symbols) as u64),
+            terminals,
+            adaptive_terminals: summary.adaptive,
+            shared_bits_per_second: (terminals > 0).then_some((rate * shared) as u64),
+            committed_percent: 100.0 * summary.committed[0],
+            committed_percent_at_worst: 100.0 * summary.committed[1],
             modcods: modcods.iter().map(capacity).collect(),
         }
     }
@@ -147,6 +163,20 @@ impl fmt::Display for Report {
                     out,
                     "  With every terminal busy: {:.2} Mbit/s, GSE headers included.",
                     mega(shared)
+                )?;
+            }
+            if carrier.adaptive_terminals > 0 {
+                writeln!(
+                    out,
+                    "  {} of the terminals follow reports, and are shown at the MODCOD that they start with.",
+                    carrier.adaptive_terminals
+                )?;
+            }
+            if carrier.committed_percent > 0.0 {
+                writeln!(
+                    out,
+                    "  Committed rates take {:.1}% of the carrier with every link at its best, and {:.1}% at its worst.",
+                    carrier.committed_percent, carrier.committed_percent_at_worst
                 )?;
             }
         }

@@ -6,4 +6,6 @@ pub mod decap;
 pub mod demo;
 pub mod encap;
 pub mod inspect;
+pub mod key;
 pub mod run;
+pub mod simulate;

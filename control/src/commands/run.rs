@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use gsehub_runtime::spec::Spec;
 use gsehub_runtime::stats::Stats;
 use gsehub_runtime::{Command, Hub};
+use gsehub_wire::Simd;
 use gsehub_wire::counters::Counted;
-use gsehub_wire::{DropReason, Simd};
 use serde::Serialize;
 use signal_hook::consts::{SIGHUP, SIGUSR1};
 
@@ -98,16 +98,20 @@ fn reload_terminals(hub: &mut Hub, path: &Path, running: &Spec) -> anyhow::Resul
 }
 
 /// Explains each reason the first time that it occurs.
-fn warn_of_new_drops(stats: &Stats, seen: &mut HashSet<DropReason>) {
+fn warn_of_new_drops(stats: &Stats, seen: &mut HashSet<&str>) {
     let all = stats.drops.iter().chain(stats.receivers.values().flat_map(|receiver| receiver.drops.iter()));
-    for (reason, count) in all.filter(|(reason, _)| !reason.is_routine() && seen.insert(*reason)) {
+    for (reason, count) in all.filter(|(reason, _)| !reason.is_routine() && seen.insert(reason.meaning())) {
         tracing::warn!("dropped {count} for {}: {}", reason.name(), reason.meaning());
+    }
+    for (reason, count) in stats.reports.ignored.iter().filter(|(reason, _)| seen.insert(reason.meaning())) {
+        tracing::warn!("ignored {count} reports for {}: {}", reason.name(), reason.meaning());
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Stats { seconds, packets, drops, ports, carriers, receivers, buffers_in_use, .. } = &self.0;
+        let Stats { seconds, packets, drops, ports, carriers, receivers, reports, buffers_in_use, .. } =
+            &self.0;
         writeln!(
             out,
             "Ran for {seconds:.1} s. Packets: {} in = {} out + {} dropped. Buffers still in use: {buffers_in_use}.",
@@ -131,6 +135,10 @@ impl fmt::Display for Report {
                 receiver.pdus, receiver.bytes, receiver.frames
             )?;
             write_counts(out, &receiver.drops)?;
+        }
+        if *reports != Default::default() {
+            let (accepted, ignored, sent) = (reports.accepted, reports.ignored.total(), reports.sent);
+            writeln!(out, "Reports: {accepted} accepted, {ignored} ignored, {sent} sent")?;
         }
         Ok(())
     }

@@ -1,20 +1,22 @@
 //! The configuration file. Every error names the file, the line and the way out.
 
-mod text;
+mod source;
+pub(crate) mod text;
+
+pub(crate) use source::{Source, printable};
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
+use gsehub_engine::classify::Class;
 use gsehub_runtime::spec::{
-    CarrierSpec, DpdkSpec, PlanSpec, PortSpec, ReceiverSpec, Spec, TerminalSpec, WorkersSpec,
+    CarrierSpec, ClassSpec, DpdkSpec, GroupSpec, PlanSpec, PortSpec, ReceiverSpec, ReportsSpec, RuleSpec,
+    Spec, TerminalSpec, WorkersSpec,
 };
 use gsehub_runtime::{Finding, Survey};
 use serde::Deserialize;
-use toml::de::{DeTable, DeValue};
-
-const VERSION: i64 = 1;
 
 /// The sections of a [`Spec`] are listed again, as flattening it would lose the lines of errors.
 #[derive(Default, Deserialize)]
@@ -29,6 +31,10 @@ struct File {
     ports: BTreeMap<String, PortSpec>,
     carriers: BTreeMap<String, CarrierSpec>,
     receivers: BTreeMap<String, ReceiverSpec>,
+    reports: Option<ReportsSpec>,
+    classes: BTreeMap<Class, ClassSpec>,
+    rules: Vec<RuleSpec>,
+    groups: BTreeMap<String, GroupSpec>,
     plans: BTreeMap<String, PlanSpec>,
     terminals: BTreeMap<String, TerminalSpec>,
 }
@@ -59,12 +65,6 @@ pub struct Config {
     source: Source,
 }
 
-#[derive(Debug)]
-struct Source {
-    name: String,
-    text: String,
-}
-
 impl Config {
     /// `-` is standard input.
     pub fn load(path: &Path) -> anyhow::Result<Self> {
@@ -74,24 +74,37 @@ impl Config {
     }
 
     pub fn parse(name: &str, bytes: &[u8]) -> anyhow::Result<Self> {
-        let source = Source {
-            name: name.into(),
-            text: text::decode(bytes).map_err(|problem| anyhow!("{name}: {problem}"))?,
+        let (source, file) = Source::parse(name, bytes)?;
+        let File {
+            _version,
+            management,
+            cluster,
+            workers,
+            dpdk,
+            ports,
+            carriers,
+            receivers,
+            reports,
+            classes,
+            rules,
+            groups,
+            plans,
+            terminals,
+        } = file;
+        let mut spec = Spec {
+            workers,
+            dpdk,
+            ports,
+            carriers,
+            receivers,
+            reports,
+            classes,
+            rules,
+            groups,
+            plans,
+            terminals,
         };
-        let root = DeTable::parse(&source.text).map_err(|error| source.toml_error(&error))?;
-        // First, as a later version's keys would otherwise be called unknown.
-        if let Some(version) = root.get_ref().get("version")
-            && version.get_ref().as_integer().is_none_or(|number| number.as_str() != VERSION.to_string())
-        {
-            return Err(anyhow!(source.at(
-                version.span().start,
-                &format!("this gsehub reads `version = {VERSION}`; for a later version, upgrade gsehub")
-            )));
-        }
-        let File { management, cluster, workers, dpdk, ports, carriers, receivers, plans, terminals, .. } =
-            File::deserialize(toml::de::Deserializer::from(root))
-                .map_err(|error| source.toml_error(&error))?;
-        let spec = Spec { workers, dpdk, ports, carriers, receivers, plans, terminals };
+        spec.key_files().for_each(|path| *path = source.resolve(path));
         let survey = gsehub_runtime::survey(&spec).map_err(|finding| anyhow!(source.locate(&finding)))?;
         Ok(Self { spec, survey, management, cluster, source })
     }
@@ -123,65 +136,4 @@ impl Config {
             other => other.into(),
         }
     }
-}
-
-impl Source {
-    fn at(&self, offset: usize, message: &str) -> String {
-        let line = 1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-        format!("{}, line {line}: {message}", self.name)
-    }
-
-    /// Follows the finding's path as far as the file has it.
-    fn locate(&self, finding: &Finding) -> String {
-        let root = DeTable::parse(&self.text).map(|root| DeValue::Table(root.into_inner()));
-        let (mut value, mut offset) = (root.as_ref().ok(), None);
-        for key in &finding.path {
-            let inner = value
-                .and_then(|value| value.get(key.as_str()).or_else(|| value.get(key.parse::<usize>().ok()?)));
-            offset = inner.map(|inner| inner.span().start).or(offset);
-            value = inner.map(toml::Spanned::get_ref);
-        }
-        offset.map_or_else(
-            || format!("{}: {finding}", self.name),
-            |offset| self.at(offset, &finding.to_string()),
-        )
-    }
-
-    fn toml_error(&self, error: &toml::de::Error) -> anyhow::Error {
-        let offset = error.span().map_or(0, |span| span.start);
-        let line_start =
-            self.text.get(..offset).and_then(|before| before.rfind('\n')).map_or(0, |newline| newline + 1);
-        let line = self.text[line_start..].lines().next().unwrap_or_default().trim();
-        let hint = if line.contains(['“', '”', '‘', '’']) { "; use straight quotes" } else { "" };
-        let shown: String = line.chars().take(160).collect();
-        anyhow!(
-            self.at(
-                offset,
-                &format!("{}{hint}\n    {}", printable(&reword(error.message())), printable(&shown))
-            )
-        )
-    }
-}
-
-/// Turns serde's "unknown field `a`, expected one of `b`, `c`" into advice.
-fn reword(message: &str) -> String {
-    let mut quoted = message.split('`').skip(1).step_by(2);
-    let kind = [("unknown field", "key"), ("unknown variant", "value")]
-        .into_iter()
-        .find(|(start, _)| message.starts_with(start));
-    match (kind, quoted.next()) {
-        (Some((_, kind)), Some(word)) => match gsehub_runtime::nearest(word, quoted.clone()) {
-            Some(near) => format!("unknown {kind} `{word}`; did you mean `{near}`?"),
-            None => format!(
-                "unknown {kind} `{word}`; the {kind}s here are {}",
-                quoted.collect::<Vec<_>>().join(", ")
-            ),
-        },
-        _ => message.replacen("missing field", "missing key", 1),
-    }
-}
-
-/// Keeps a file's control characters out of the terminal.
-fn printable(text: &str) -> String {
-    text.replace(char::is_control, " ")
 }

@@ -26,10 +26,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = bytes.as_chunks();
         let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
-        String::from_utf16(&units)
-            .ok()
-            .filter(|_| odd.is_empty())
-            .ok_or("it is not text; give a TOML file, saved as UTF-8")
+        String::from_utf16(&units).ok().filter(|_| odd.is_empty()).ok_or("it is not text")
     };
     let text = match bytes {
         [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(u16::from_le_bytes)?,
@@ -37,7 +34,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
         _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
             let line =
                 1 + bytes[..error.utf8_error().valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
-            format!("line {line} is not UTF-8; give a TOML file, saved as UTF-8")
+            format!("line {line} is not UTF-8")
         })?,
     };
     Ok(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n"))

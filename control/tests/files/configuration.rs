@@ -2,6 +2,7 @@
 
 use gsehub::config::Config;
 use gsehub_runtime::spec::{Period, Rate, Size, SymbolRate};
+use gsehub_wire::report::Kind;
 use proptest::prelude::*;
 
 use crate::support::*;
@@ -61,6 +62,100 @@ fn each_fault_is_named_with_its_line_and_the_way_out() {
 }
 
 #[test]
+fn each_fault_of_a_service_or_a_link_is_named_with_its_line() {
+    for (text, phrase) in [
+        ("plans.p = { cir = '5 Mbit/s', pir = '2 Mbit/s' }", "5 Mbit/s is more than the `pir`"),
+        ("plans.p.pir = 0", "would send nothing"),
+        ("plans.p = { pir = '1 Msps', pir_burst = '64 kB' }", "is a time"),
+        ("groups.g.carriers.d.weight = 2", "there is no carrier \"d\""),
+        ("classes.voip.wait = '1 ms'", "choose among background"),
+        ("classes = { voice.dscp = 'AF41', bulk.dscp = [34] }", "class bulk lists DSCP 34 too"),
+        ("rules = [{ class = 'voice', destination_port = '9-1' }]", "or a range"),
+        ("rules = [{ class = 'voice', protocol = 'quic' }]", "one of icmp, tcp"),
+        ("carriers.c.mode = 'ccm'", "needs its `modcod`"),
+        ("carriers.c.modcods = []", "at least one"),
+        ("carriers.c.acm = { margin_down = 2, margin_up = 1 }", "undone at once"),
+        ("carriers.c.acm.hysteresis = -1", "0 to 20 dB"),
+        ("carriers.c.thresholds = { 'QPSK 9/10 short' = 7 }", "no short frame"),
+        ("carriers.c.pacing.trim_ppm = nan", "parts in a million"),
+        ("terminals.t = { carrier = 'c', group = 'g' }", "there is no group \"g\""),
+        ("terminals.t = { carrier = 'c', members = ['t'] }", "has members itself"),
+        ("terminals.t = { carrier = 'c', modcod = 'QPSK 1/2', max_modcod = '8PSK 3/4' }", "only one of"),
+        (
+            "terminals.t = { carrier = 'c', min_modcod = '8PSK 3/4', max_modcod = 'QPSK 1/2' }",
+            "needs a better link",
+        ),
+        (
+            "terminals.t = { carrier = 'c', modcod = 'QPSK 1/2' }\ncarriers.c.modcods = ['QPSK 1/4']",
+            "not among the `modcods`",
+        ),
+        (
+            "carriers.c.signalling.input.listen = 9\nreports = { input.listen = 9, secret_file = 's' }",
+            "listens there already",
+        ),
+    ] {
+        let error = Config::parse("a", format!("carriers.c.symbol_rate = 1e6\n{text}").as_bytes())
+            .unwrap_err()
+            .to_string();
+        assert!(error.starts_with("a, line 2: ") && error.contains(phrase), "{error}");
+    }
+}
+
+#[test]
+fn check_warns_of_committed_rates_that_cannot_fit() {
+    let check = |cir: &str, more: &str| {
+        let terminal = |n| {
+            format!("terminals.t{n} = {{ carrier = 'c', plan = 'p', routes = ['10.{n}.0.0/16'], {more} }}\n")
+        };
+        let text = format!(
+            "carriers.c = {{ symbol_rate = '10 Msps', output.to = '127.0.0.1:9' }}\nplans.p.cir = '{cir}'\ngroups.g.cir = '6 Msps'\n"
+        );
+        Folder::new().write("a.toml", text + &terminal(1) + &terminal(2)).report("check -c a.toml")
+    };
+    // The carrier takes 9.89 Mbit/s at QPSK 1/2, GSE's headers included.
+    let fitting = check("4.8 Mbit/s", "modcod = 'QPSK 1/2'");
+    assert_eq!(
+        (&fitting["warnings"], fitting["carriers"]["c"]["committed_percent"].as_f64().unwrap() as u8),
+        (&serde_json::json!([]), 98)
+    );
+    for (cir, more, phrase) in [
+        ("4.9 Mbit/s", "modcod = 'QPSK 1/2'", "cannot fit: they need 101% of the carrier"),
+        ("6 Msps", "", "cannot fit: they need 120% of the carrier"),
+        ("10 Mbit/s", "", "cannot fit in a fade: they need links of 8PSK 3/4 or better"),
+        ("6 Msps", "group = 'g'", "they need 200% of its own rate"),
+    ] {
+        let warnings = &check(cir, more)["warnings"];
+        assert_mentions(warnings, phrase);
+        assert_eq!(warnings.as_array().unwrap().len(), 1);
+    }
+}
+
+#[test]
+fn a_key_comes_from_the_secret_beside_the_configuration() {
+    let folder = Folder::new();
+    folder.run("mkdir etc");
+    folder.write("etc/hub.toml", "reports = { input.listen = 5100, secret_file = 'secret' }\ncarriers.c.symbol_rate = 1e6\nterminals.ship.carrier = 'c'");
+    assert_mentions(&folder.report("check -c etc/hub.toml")["warnings"], "cannot read etc/secret");
+    folder.write("etc/secret", "hunter2").fails(
+        "key -c etc/hub.toml --terminal ship",
+        1,
+        &["64 hexadecimal digits"],
+    );
+    folder.write("etc/secret", "ab".repeat(32)).fails(
+        "key -c etc/hub.toml --terminal shop",
+        1,
+        &["did you mean \"ship\""],
+    );
+    let secret = gsehub_wire::report::Key::from_file(&folder.read("etc/secret")).unwrap();
+    for (flag, kind, name) in [("terminal", Kind::Link, "ship"), ("carrier", Kind::BufferLevel, "c")] {
+        assert_eq!(
+            folder.run(&format!("gsehub key -c etc/hub.toml --{flag} {name}")).trim(),
+            secret.for_sender(kind, name).to_hex()
+        );
+    }
+}
+
+#[test]
 fn run_names_what_this_machine_lacks() {
     let folder = Folder::new();
     folder.write("a.toml", "carriers.beam.symbol_rate = 1e6").fails(
@@ -79,16 +174,17 @@ fn run_names_what_this_machine_lacks() {
 
 #[test]
 fn sections_that_have_no_effect_are_read_and_warned_of() {
-    let more = "[management]\nlisten = '127.0.0.1:8080'\nstate_dir = 'state'\n[cluster]\nnode = 'a'\netcd = []\n[plans.gold]\ncir = '4 Msps'\npir = '50 Mbit/s'";
+    let more =
+        "[management]\nlisten = '127.0.0.1:8080'\nstate_dir = 'state'\n[cluster]\nnode = 'a'\netcd = []";
     let report = Folder::new().write("hub.toml", example("hub") + more).report("check -c hub.toml");
-    ["no management plane", "does not contact etcd", "does not enforce plans"]
+    ["no management plane", "does not contact etcd"]
         .iter()
         .for_each(|phrase| assert_mentions(&report["warnings"], phrase));
 }
 
 #[test]
 fn a_file_reads_the_same_however_it_was_saved() {
-    for text in ["hub", "ship", "rig"].map(example) {
+    for text in ["hub", "ship", "rig", "plans"].map(example) {
         let (plain, windows) = (
             Config::parse("a", text.as_bytes()).unwrap().spec,
             format!("\u{FEFF}{}", text.replace('\n', "\r\n")),
@@ -133,7 +229,7 @@ fn units_read_in_their_usual_spellings_and_never_by_guess() {
 proptest! {
     #[test]
     fn any_edit_gives_a_configuration_or_an_error_with_its_line(edits in prop::collection::vec((any::<prop::sample::Index>(), 0..12usize, "[-0-9a-z\"\\[\\]=.:/é\n ]{0,4}"), 1..4)) {
-        let mut text: Vec<char> = example("hub").chars().collect();
+        let mut text: Vec<char> = example(if edits.len() % 2 == 0 { "hub" } else { "plans" }).chars().collect();
         for (at, len, new) in edits {
             let start = at.index(text.len() - len);
             text.splice(start..start + len, new.chars());

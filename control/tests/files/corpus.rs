@@ -38,7 +38,7 @@ fn the_satellite_capture_gives_its_pdus_on_every_simd_path() {
         );
         let report =
             json(&folder.run(&format!("GSEHUB_SIMD={simd} gsehub decap {capture} -o out.pcap --json")));
-        let hash = format!("{:x}", Sha256::digest(bodies(&folder.read("out.pcap")).concat()));
+        let hash = hex(&Sha256::digest(bodies(&folder.read("out.pcap")).concat()));
         assert_eq!(hash, "e2703b46ee452ddfea849aed835f7ed61653683e8d25ee475fb0732111a3a0de");
         assert_eq!(
             ["frames", "pdus", "bytes", "reassembled"].map(|key| &report[key]),

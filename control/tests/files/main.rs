@@ -10,4 +10,6 @@ mod failures;
 mod finding;
 mod manual;
 mod peers;
+mod scheduling;
+mod simulate;
 mod support;

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use gsehub_wire::counters::Counted;
-use gsehub_wire::{DropReason, Quirk};
+use gsehub_wire::{DropReason, Quirk, Rejection};
 
 use crate::support::*;
 
@@ -23,7 +23,7 @@ fn every_counter_is_explained() {
     fn rows<K: Counted>() -> String {
         K::ALL.iter().map(|key| format!("| `{}` | {} |\n", key.name(), key.meaning())).collect()
     }
-    for table in [rows::<DropReason>(), rows::<Quirk>()] {
+    for table in [rows::<DropReason>(), rows::<Quirk>(), rows::<Rejection>()] {
         assert!(page("counters.md").contains(&table), "docs/counters.md should hold:\n{table}");
     }
 }

@@ -55,13 +55,8 @@ fn assert_tshark_reads(folder: &Folder, framing: &str, packets: &[Vec<u8>]) {
         framing,
         ["data.data", "dvb-s2_gse.crc.status", "dvb-s2_bb.crc.status", "udp.checksum.status"],
     );
-    let hex = |packet: &Vec<u8>| {
-        packet[if packet[0] == 0x45 { 28 } else { 48 }..]
-            .iter()
-            .map(|byte| format!("{byte:02x}"))
-            .collect::<String>()
-    };
-    let sent: Vec<String> = packets.iter().map(hex).filter(|payload| !payload.is_empty()).collect();
+    let payload = |packet: &Vec<u8>| hex(&packet[if packet[0] == 0x45 { 28 } else { 48 }..]);
+    let sent: Vec<String> = packets.iter().map(payload).filter(|payload| !payload.is_empty()).collect();
     assert!(payloads == sent, "tshark found {} of {} payloads", payloads.len(), sent.len());
     assert_eq!(udp_checksums.len(), packets.len() + header_crcs.len());
     assert!(
@@ -171,7 +166,7 @@ fn a_scheduled_replay_keeps_time_and_each_terminals_modcod() {
         .map(|index| udp([10, 17 + (index % 3) as u8, 0, 1], [9000; 2], &noise(index, 1000)))
         .collect();
     folder.write("in.pcap", raw_ip(&packets)).write("hub.toml", "
-        carriers.beam.symbol_rate = '1 Msps'
+        carriers.beam = { symbol_rate = '1 Msps', frames = 'normal', queue.target = '1 min' }
         terminals.weak = { carrier = 'beam', label = '00:00:17', routes = ['10.17.0.0/16'], modcod = 'QPSK 1/2' }
         terminals.strong = { carrier = 'beam', label = '00:00:18', routes = ['10.18.0.0/16'], modcod = '16APSK 3/4' }");
     let report = folder.report("encap in.pcap -o out.pcap -c hub.toml");
@@ -179,7 +174,8 @@ fn a_scheduled_replay_keeps_time_and_each_terminals_modcod() {
     assert_eq!(tshark(&folder, "l2", ["data.data"])[0].len(), 400);
 
     let frames = timed_records(&folder.read("out.pcap"));
-    assert_eq!(frames[0].0, 1_700_000_000_000_000);
+    // The tenth packet, the fourth for the weak link, fills a frame.
+    assert_eq!(frames[0].0, 1_700_000_000_000_090);
     for pair in frames.windows(2) {
         // At 1 Msps a symbol is a microsecond.
         assert_eq!(pair[1].0 - pair[0].0, if pair[0].1[43] == 4 { 32_490 } else { 16_290 });

@@ -88,20 +88,28 @@ pub fn bodies(capture: &[u8]) -> Vec<Vec<u8>> {
 
 /// A record every 10 µs.
 pub fn pcap(link_type: u32, records: &[impl AsRef<[u8]>]) -> Vec<u8> {
+    timed_pcap(link_type, (0..).step_by(10).zip(records))
+}
+
+/// Each record with its microseconds.
+pub fn timed_pcap(link_type: u32, records: impl IntoIterator<Item = (u32, impl AsRef<[u8]>)>) -> Vec<u8> {
     let mut file = [0xA1B2_C3D4, 0x0004_0002, 0, 0, 262_144, link_type].map(u32::to_le_bytes).concat();
-    for (index, record) in (0..).zip(records.iter().map(AsRef::as_ref)) {
+    for (time, record) in records {
+        let len = record.as_ref().len() as u32;
         file.extend(
-            [1_700_000_000, 10 * index, record.len() as u32, record.len() as u32]
-                .map(u32::to_le_bytes)
-                .concat(),
+            [1_700_000_000 + time / 1_000_000, time % 1_000_000, len, len].map(u32::to_le_bytes).concat(),
         );
-        file.extend(record);
+        file.extend(record.as_ref());
     }
     file
 }
 
 pub fn raw_ip(packets: &[impl AsRef<[u8]>]) -> Vec<u8> {
     pcap(101, packets)
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 pub fn noise(seed: usize, len: usize) -> Vec<u8> {

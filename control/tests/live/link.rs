@@ -52,26 +52,18 @@ fn fetch(server: &Namespace, address: &str, client: &Namespace) {
     assert_eq!(Sha256::digest(fetched), expected);
 }
 
-/// The bytes that arrive.
-fn iperf3(client: &Namespace, server: &Namespace, arguments: &str) -> u64 {
-    let _server = Process(
-        server
-            .command("iperf3")
-            .args(["--server", "--one-off", "--idle-timeout", "60"])
-            .stdout(Stdio::null())
-            .spawn()
-            .unwrap(),
-    );
+/// The bits a second that arrive.
+fn iperf3(client: &Namespace, server: &Namespace, arguments: &str) -> f64 {
+    let mut listener = server.command("iperf3");
+    listener.args(["--server", "--one-off", "--idle-timeout", "60"]).stdout(Stdio::null());
+    let _server = Process(listener.spawn().unwrap());
     assert!(comes_true(|| server.run("ss -Hltn").contains(":5201")));
     let report = json(&client.run(&format!("iperf3 --json --time 2 --client {arguments}")));
-    report["end"]["sum_received"]["bytes"].as_u64().unwrap_or_else(|| panic!("{report}"))
+    report["end"]["sum_received"]["bits_per_second"].as_f64().unwrap_or_else(|| panic!("{report}"))
 }
 
-#[test]
-fn ping_tcp_and_iperf3_cross_a_live_link_and_the_counters_add_up() {
-    if !can_run() {
-        return;
-    }
+/// The server, the cabin, the rig, the hub and the ship; and the programs at the hub, the ship and the rig.
+fn start(hub_config: &str) -> ([Namespace; 5], [Gsehub; 3]) {
     let [server, cabin, rig] = ["server", "cabin", "rig"].map(Namespace::new);
     let [hub, ship] = ["hub", "ship"].map(|role| Namespace::new(role).silenced());
     hub.cable("server", &server, "eth0");
@@ -84,16 +76,66 @@ fn ping_tcp_and_iperf3_cross_a_live_link_and_the_counters_add_up() {
     cabin.run("ip link set eth0 mtu 1400");
     rig.run("ip address add 198.51.100.12/24 dev modem; ip route add 239.0.0.0/8 dev modem");
 
-    let allowed = rustix::thread::sched_getaffinity(None).unwrap();
-    let cores: Vec<usize> = (0..1024).filter(|&core| allowed.is_set(core)).take(2).collect();
-    let hub_config = example("hub").replace("[workers]", &format!("[workers]\ncores = {cores:?}"));
-    let (at_hub, at_ship, at_rig) =
-        (hub.gsehub(&hub_config), ship.gsehub(&example("ship")), rig.gsehub(&example("rig")));
+    let programs = [hub.gsehub(hub_config), ship.gsehub(&example("ship")), rig.gsehub(&example("rig"))];
     hub.bridge("ground", &["server", "core0"]);
     hub.bridge("sky", &["rf0", "ship", "rig"]);
     ship.bridge("dish", &["modem", "modem0"]);
     ship.bridge("deck", &["lan", "lan0"]);
     rig.run("ip route add 192.0.2.0/24 dev sat0; ip route add 10.17.0.0/24 dev sat0; ip route add 2001:db8::/64 dev sat0");
+    ([server, cabin, rig, hub, ship], programs)
+}
+
+#[test]
+fn two_iperf3_flows_get_equal_air_time_and_a_ping_with_priority_passes_them() {
+    if !can_run() {
+        return;
+    }
+    let ([server, cabin, rig, ..], programs) = &start(&example("hub").replace("10 Msps", "5 Msps"));
+    ["10.17.0.2", "10.18.0.2"].iter().for_each(|host| ping(server, host));
+    let median_ping = |tos: &str| {
+        let output = server.run(&format!("sleep 2; ping -n -c 31 -i 0.1 -Q {tos} 10.18.0.2"));
+        let mut times: Vec<f64> = output
+            .split("time=")
+            .skip(1)
+            .map(|rest| rest.split(' ').next().unwrap().parse().unwrap())
+            .collect();
+        times.sort_by(f64::total_cmp);
+        times[times.len() / 2]
+    };
+    let [to_ship, to_rig, with_priority, without] = std::thread::scope(|scope| {
+        let options = "--time 6 --omit 1 --parallel 2 --congestion reno";
+        [
+            scope.spawn(move || iperf3(server, cabin, &format!("10.17.0.2 {options}"))),
+            scope.spawn(move || iperf3(server, rig, &format!("10.18.0.2 {options}"))),
+            scope.spawn(|| median_ping("0xB8")),
+            scope.spawn(|| median_ping("0")),
+        ]
+        .map(|thread| thread.join().unwrap())
+    });
+    // The standard's efficiencies of 8PSK 3/4 and QPSK 1/2.
+    let air = [to_ship / 2.228124, to_rig / 0.988858];
+    println!(
+        "{to_ship:.0} and {to_rig:.0} bit/s in {air:.0?} symbols a second; ping {with_priority} ms with priority, {without} without"
+    );
+    assert!(
+        (0.9..1.1).contains(&(air[0] / air[1])) && 4.0 * with_priority < without,
+        "{}",
+        programs[0].log()
+    );
+}
+
+#[test]
+fn ping_tcp_and_iperf3_cross_a_live_link_and_the_counters_add_up() {
+    if !can_run() {
+        return;
+    }
+    let allowed = rustix::thread::sched_getaffinity(None).unwrap();
+    let cores: Vec<usize> = (0..1024).filter(|&core| allowed.is_set(core)).take(2).collect();
+    // Without empty frames, the terminals hear every frame that the hub counts.
+    let hub_config = example("hub")
+        .replace("[workers]", &format!("[workers]\ncores = {cores:?}"))
+        .replace("[carriers.beam]", "[carriers.beam]\npacing.idle_frames = 0\nframes = 'normal'");
+    let ([server, cabin, rig, hub, ship], [at_hub, at_ship, at_rig]) = start(&hub_config);
     assert_eq!(at_hub.worker_cores(), cores.iter().map(usize::to_string).collect::<Vec<_>>());
     assert!(at_hub.log().contains(&format!("SIMD path {}", gsehub_wire::Simd::detect())));
 
@@ -109,8 +151,8 @@ fn ping_tcp_and_iperf3_cross_a_live_link_and_the_counters_add_up() {
 
     fetch(&server, "192.0.2.2", &cabin);
     fetch(&server, "2001:db8::2", &rig);
-    assert!(iperf3(&server, &cabin, "10.17.0.2 --parallel 8") > 100_000);
-    assert!(iperf3(&server, &rig, "2001:db8:18::2 --udp --bitrate 5M") > 100_000);
+    assert!(iperf3(&server, &cabin, "10.17.0.2 --parallel 8") > 400e3);
+    assert!(iperf3(&server, &rig, "2001:db8:18::2 --udp --bitrate 5M") > 400e3);
 
     // The kernels behind the twins, at the addresses of the ports.
     hub.run("ip address add 192.0.2.1/24 dev twin0");

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::process::{Child, Command};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal};
@@ -18,7 +19,8 @@ pub struct Namespace {
 
 impl Namespace {
     pub fn new(role: &str) -> Self {
-        let name = format!("gsehub-{}-{role}", std::process::id());
+        static MADE: AtomicU32 = AtomicU32::new(0);
+        let name = format!("gsehub-{}-{}-{role}", std::process::id(), MADE.fetch_add(1, Ordering::Relaxed));
         succeed(Command::new("ip").args(["netns", "add", &name]));
         let namespace = Self { name };
         namespace.run("ip link set lo up; echo 0 > /proc/sys/net/ipv6/conf/default/accept_dad");

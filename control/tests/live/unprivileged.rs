@@ -4,6 +4,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
+use gsehub_wire::modcod::ModcodName;
+
 use crate::common::*;
 
 const NOBODY: u32 = 65_534;
@@ -27,7 +29,7 @@ fn the_demo_delivers_everything_without_root() {
     let report = json(&succeed(as_ordinary_user(&tempfile::tempdir().unwrap()).args([
         "demo",
         "--seconds",
-        "2",
+        "5",
         "--json",
     ])));
     assert_eq!((&report["backend"], &report["delivered"]), (&"dpdk".into(), &report["sent"]));
@@ -39,7 +41,12 @@ fn the_demo_delivers_everything_without_root() {
             .iter()
             .all(|terminal| terminal["delivered"].as_u64().unwrap() >= 200)
     );
-    assert_eq!(report["hub"]["carriers"]["beam"]["frames_by_modcod"].as_object().unwrap().len(), 4);
+    // It starts at the most robust MODCOD, rises with its first report, and follows the rain down.
+    let school = report["terminals"][2]["modcods"].as_array().unwrap().iter();
+    let thresholds =
+        school.map(|name| name.as_str().unwrap().parse::<ModcodName>().unwrap().longest().threshold_db());
+    assert!(matches!(Vec::from_iter(thresholds)[..], [-2.35, first, .., last] if last < first), "{report:#}");
+    assert_eq!(report["hub"]["reports"]["ignored"], serde_json::json!({}));
 }
 
 #[test]

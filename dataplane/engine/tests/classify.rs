@@ -1,10 +1,9 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use gsehub_engine::classify::{Attachment, BridgeTable, Destination, RouteTable, Vrf};
-use gsehub_engine::schedule::TerminalId;
+use etherparse::PacketBuilder;
+use gsehub_engine::classify::{Class, Classifier, RouteTable, Rule, Vrf};
 use gsehub_wire::gse::Label;
-use gsehub_wire::modcod::ModcodName;
-use gsehub_wire::net::MacAddr;
+use gsehub_wire::net::{fragment, ip};
 use ipnet::IpNet;
 use proptest::prelude::*;
 
@@ -22,32 +21,47 @@ fn groups_and_subnet_broadcasts_get_group_labels() {
 }
 
 #[test]
-fn a_flood_goes_once_a_stream_at_its_weakest_member() {
-    let (mut table, known) = (BridgeTable::default(), MacAddr([2, 0, 0, 0, 0, 9]));
-    for (id, vlan, stream, modcod, macs) in [
-        (0, 7, 0, "8PSK 3/4", &[known][..]),
-        (1, 7, 0, "QPSK 1/2", &[]),
-        (2, 7, 1, "QPSK 3/4", &[]),
-        (3, 8, 0, "QPSK 1/4", &[]),
-    ] {
-        let destination = Destination { carrier: 0, terminal: TerminalId(id) };
-        table.attach(
-            Vrf(0),
-            vlan,
-            Attachment { destination, stream, modcod: modcod.parse::<ModcodName>().unwrap().longest(), macs },
-        );
-    }
-    let copies = |vrf, vlan, mac| {
-        table
-            .lookup(Vrf(vrf), vlan, mac)
-            .iter()
-            .map(|copy| (copy.destination.terminal.0, copy.group_label))
-            .collect::<Vec<_>>()
+fn the_first_rule_that_matches_decides_and_then_the_dscp() {
+    let rule = |class| Rule { class, ..Rule::default() };
+    let classifier = Classifier {
+        rules: vec![
+            Rule {
+                protocols: vec![ip::UDP],
+                destination_ports: vec![5060..=5060, 16_384..=32_767],
+                ..rule(Class::Voice)
+            },
+            Rule { sources: vec!["192.0.2.0/24".parse().unwrap()], dscps: vec![46], ..rule(Class::Bulk) },
+            Rule {
+                destinations: vec!["2001:db8::/32".parse().unwrap()],
+                source_ports: vec![22..=22],
+                ..rule(Class::Interactive)
+            },
+            Rule { vlans: vec![7], ..rule(Class::Video) },
+        ],
+        ..Classifier::default()
     };
-    assert_eq!(copies(0, 7, known), [(0, None)]);
-    assert_eq!(copies(0, 7, MacAddr::BROADCAST), [(1, Some(Label::BROADCAST)), (2, None)]);
-    assert_eq!(copies(0, 8, known), [(3, None)]);
-    assert_eq!([copies(0, 9, known), copies(1, 7, known)], [[], []]);
+    let v4 = |host| PacketBuilder::ipv4([192, 0, host, 1], [10, 0, 0, 1], 9);
+    let v6 = || PacketBuilder::ipv6([9; 16], "2001:db8::1".parse::<Ipv6Addr>().unwrap().octets(), 9);
+    let mut packets = [const { Vec::new() }; 4];
+    v4(2).udp(1, 20_000).write(&mut packets[0], &[0; 200]).unwrap();
+    v4(2).tcp(1, 5060, 0, 0).write(&mut packets[1], &[]).unwrap();
+    v4(3).udp(22, 1).write(&mut packets[2], &[]).unwrap();
+    v6().tcp(22, 1, 0, 0).write(&mut packets[3], &[]).unwrap();
+    let classes = |dscp, vlan| {
+        packets.clone().map(|mut packet| {
+            ip::set_dscp(&mut packet, dscp);
+            classifier.classify(ip::Packet::parse(&packet).ok(), vlan).name()
+        })
+    };
+    assert_eq!(classes(0, 0), ["voice", "best-effort", "best-effort", "interactive"]);
+    assert_eq!(classes(46, 0), ["voice", "bulk", "voice", "interactive"]);
+    assert_eq!(classes(48, 7), ["voice", "video", "video", "interactive"]);
+    assert_eq!([0, 7].map(|vlan| classifier.classify(None, vlan)), [Class::BestEffort, Class::Video]);
+
+    // The pieces of a datagram must not overtake each other, though only the first has its ports.
+    for piece in fragment::split(ip::Packet::parse(&packets[0]).unwrap(), 100, 1).unwrap() {
+        assert_eq!(classifier.classify(ip::Packet::parse(&piece.to_vec()).ok(), 0), Class::BestEffort);
+    }
 }
 
 /// Few distinct bits, so that prefixes nest.

@@ -11,10 +11,10 @@ pub mod spec;
 mod worker;
 
 pub use hub::stats;
-pub use hub::{Command, Error, Hub, Reply};
+pub use hub::{Command, Error, Hub, Reply, read_key};
 #[cfg(feature = "dpdk")]
 pub use io::patchbay::{Cable, Patchbay, Plug};
-pub use layout::{CarrierSummary, Finding, Survey, nearest, survey};
+pub use layout::{CarrierSummary, Finding, Place, Survey, nearest, survey};
 pub use replay::Replay;
 
 /// The DPDK that this build runs on, such as "DPDK 22.11.11".

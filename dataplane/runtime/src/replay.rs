@@ -1,14 +1,14 @@
-//! One carrier of a spec in virtual time, with the tables and the scheduler of a live hub.
+//! One carrier of a spec for use in virtual time, with the tables and the scheduler of a live hub.
 
 use std::sync::Arc;
 
-use gsehub_engine::Nanos;
+use gsehub_engine::acm::Adapter;
 use gsehub_engine::classify::{Class, Destination, Match, Vrf};
 use gsehub_engine::queue::Packet;
-use gsehub_engine::schedule::{BuiltFrame, Carrier};
+use gsehub_engine::schedule::{Carrier, CarrierConfig, TerminalConfig, TerminalId};
+use gsehub_wire::DropReason;
 use gsehub_wire::gse::extension;
 use gsehub_wire::net::ip;
-use gsehub_wire::{DropReason, Drops};
 
 use crate::layout::{Directory, Finding, Layout, Place, Tables, Target};
 use crate::spec::Spec;
@@ -17,12 +17,10 @@ use crate::worker::bridge_lookup;
 /// Packets go through unchanged: no TTL is lowered and none is fragmented.
 pub struct Replay {
     tables: Tables,
-    index: u16,
-    carrier: Carrier<Vec<u8>>,
-    drops: Drops,
+    directory: Directory,
+    index: usize,
+    config: CarrierConfig,
 }
-
-type Routed = (Destination, Class, Packet<Vec<u8>>);
 
 impl Replay {
     /// `carrier` may be left out if the spec has only one.
@@ -41,77 +39,71 @@ impl Replay {
         };
         let layout = Arc::new(Layout::new(spec)?);
         let directory = Directory::new(&layout, &spec.terminals)?;
-        let carrier = directory.carrier(&layout, index);
-        Ok(Self {
-            tables: Tables::new(layout, &directory.terminals)?,
-            index: index as u16,
-            carrier,
-            drops: Drops::default(),
-        })
+        // No modulator waits for these frames, so silence needs no filling.
+        let config = CarrierConfig { idle_frames: None, ..layout.carriers[index].config.clone() };
+        Ok(Self { tables: Tables::new(layout, &directory)?, directory, index, config })
+    }
+
+    pub fn config(&self) -> &CarrierConfig {
+        &self.config
+    }
+
+    pub fn terminal(&self, name: &str) -> Option<(TerminalId, TerminalConfig)> {
+        let occupant = &self.directory.terminals.get(name)?.occupant;
+        Some((self.own(occupant.destination)?, occupant.config))
+    }
+
+    /// A new scheduler with the carrier's terminals, and the links that steer it.
+    pub fn start<B>(&self) -> (Carrier<B>, Adapter) {
+        let links = self.directory.adapters(&self.tables.layout).swap_remove(self.index);
+        (self.directory.carrier(&self.tables.layout, self.index, &self.config, &links), links)
     }
 
     /// Takes what was captured on `vlan`: an IP packet, an Ethernet frame, or the one inside the other.
     /// It is routed in the VRF that the ports give that VLAN, and bridged if no route takes it.
-    pub fn handle_packet(&mut self, vlan: u16, packet: Option<ip::Packet<'_>>, frame: Option<&[u8]>) {
-        let mut interfaces = self.tables.layout.interfaces.iter();
-        let vrf = interfaces
-            .find(|interface| vlan != 0 && interface.vlan == vlan)
-            .map_or(Vrf::default(), |interface| interface.vrf);
-        let mut copies = match packet.and_then(|packet| self.route(vrf, packet)) {
-            Some(Ok(routed)) => vec![routed],
-            Some(Err(reason)) => return self.drops.count(reason),
-            None => frame.map(|frame| self.bridge(vrf, frame)).unwrap_or_default(),
-        };
-        copies.retain(|(destination, ..)| destination.carrier == self.index);
-        self.drops.add(DropReason::NoRoute, copies.is_empty().into());
-        for (destination, class, packet) in copies {
-            if let Err(refused) = self.carrier.handle_packet(destination.terminal, class, packet) {
-                self.drops.count(refused.reason);
+    /// `queue` gets a copy for each stream that it goes on.
+    #[inline]
+    pub fn route<'a>(
+        &self,
+        vlan: u16,
+        packet: Option<ip::Packet<'a>>,
+        frame: Option<&'a [u8]>,
+        mut queue: impl FnMut(TerminalId, Class, Packet<&'a [u8]>),
+    ) -> Result<(), DropReason> {
+        let layout = &self.tables.layout;
+        let interface = layout.interfaces.iter().find(|interface| vlan != 0 && interface.vlan == vlan);
+        let vrf = interface.map_or(Vrf::default(), |interface| interface.vrf);
+        if let Some(packet) = packet
+            && let address = packet.destination()
+            && let Some(found @ Match { target: Target::Terminal { destination, mtu }, .. }) =
+                self.tables.routes.lookup(vrf, address)
+            && (!address.is_multicast() || found.is_multicast_route(address))
+        {
+            let terminal = self.own(destination).ok_or(DropReason::NoRoute)?;
+            if packet.bytes().len() > mtu.into() {
+                return Err(DropReason::TooBig);
             }
+            let (protocol, group_label) = (packet.ethertype(), found.group_label(address));
+            let class = layout.services.classifier.classify(Some(packet), vlan);
+            queue(terminal, class, Packet { buffer: packet.bytes(), protocol, group_label });
+            return Ok(());
         }
+        let frame = frame.ok_or(DropReason::NoRoute)?;
+        let (len, class, destinations) =
+            bridge_lookup(&self.tables, vrf, frame).or(Err(DropReason::NoRoute))?;
+        let mut outcome = Err(DropReason::NoRoute);
+        for terminal in destinations.iter().filter_map(|&destination| self.own(destination)) {
+            queue(
+                terminal,
+                class,
+                Packet { buffer: &frame[..len], protocol: extension::BRIDGED, group_label: None },
+            );
+            outcome = Ok(());
+        }
+        outcome
     }
 
-    fn route(&self, vrf: Vrf, packet: ip::Packet<'_>) -> Option<Result<Routed, DropReason>> {
-        let address = packet.destination();
-        let found = self
-            .tables
-            .routes
-            .lookup(vrf, address)
-            .filter(|found| !address.is_multicast() || found.is_multicast_route(address))?;
-        let Match { target: Target::Terminal { destination, mtu }, .. } = found else { return None };
-        let queued = Packet {
-            buffer: packet.bytes().to_vec(),
-            protocol: packet.ethertype(),
-            group_label: found.group_label(address),
-        };
-        Some(if packet.bytes().len() > mtu.into() {
-            Err(DropReason::TooBig)
-        } else {
-            Ok((destination, Class::of_packet(packet), queued))
-        })
-    }
-
-    fn bridge(&self, vrf: Vrf, frame: &[u8]) -> Vec<Routed> {
-        let Ok((len, class, deliveries)) = bridge_lookup(&self.tables, vrf, frame) else { return Vec::new() };
-        let copy =
-            |group_label| Packet { buffer: frame[..len].to_vec(), protocol: extension::BRIDGED, group_label };
-        deliveries.iter().map(|delivery| (delivery.destination, class, copy(delivery.group_label))).collect()
-    }
-
-    /// The next frame, unless it would start at or after `limit`. `now` is the time of the last packet.
-    pub fn poll_frame(&mut self, now: Nanos, limit: Option<Nanos>, target: &mut [u8]) -> Option<BuiltFrame> {
-        let start = Some(self.carrier.next_frame_at()?.max(now))
-            .filter(|&start| limit.is_none_or(|limit| start < limit))?;
-        self.carrier.poll_frame(start, target, |_, unsent| {
-            unsent.into_iter().for_each(|reason| self.drops.count(reason))
-        })
-    }
-
-    pub fn carrier(&self) -> &Carrier<Vec<u8>> {
-        &self.carrier
-    }
-
-    pub fn drops(&self) -> &Drops {
-        &self.drops
+    fn own(&self, destination: Destination) -> Option<TerminalId> {
+        (usize::from(destination.carrier) == self.index).then_some(destination.terminal)
     }
 }

@@ -14,7 +14,8 @@ const PATIENCE: Option<Duration> = Some(Duration::from_secs(20));
 fn relay(input: &str, output: &str) -> Hub {
     let text = format!(
         "receivers.up.input = {{ {input} }}
-         carriers.down = {{ symbol_rate = 1e7, modcod = 'QPSK 1/2', output = {{ framing = 'b8', {output} }} }}
+         carriers.down = {{ symbol_rate = 1e7, modcod = 'QPSK 1/2', pacing.idle_frames = 0, output = {{ framing = 'b8', {output} }} }}
+         classes.best-effort.wait = 0
          terminals.ship = {{ carrier = 'down', routes = ['10.17.0.0/24'] }}"
     );
     Hub::start(&toml::from_str(&text).unwrap()).unwrap()

@@ -85,8 +85,9 @@ counted! {
         NoNeighbour "no_neighbour" "The next hop did not answer ARP or neighbour discovery. Check its address and cable.",
         IpFragmentInvalid "ip_fragment_invalid" "IP fragments overlapped, repeated or went past 65,535 bytes.",
         IpFragmentLost "ip_fragment_lost" "An IP-fragmented datagram stayed incomplete until it timed out or its buffer was needed.",
-        QueueFull "queue_full" "The queue of this terminal and class was at its limit: more is offered than the terminal's share of the air.",
-        CarrierFull "carrier_full" "The carrier was short of buffers, and this queue already had its share. Raise `queue.buffers`, or offer less.",
+        QueueDelay "queue_delay" "CoDel found a standing queue, and the packet could not be marked by ECN instead. This is how TCP learns its share.",
+        QueueFull "queue_full" "The queue of this class, or all of this terminal's, were at their limit: more is offered than the terminal's share of the air.",
+        CarrierFull "carrier_full" "The carrier was short of memory, and this queue was the longest. Raise `queue.buffers`, or offer less.",
         TerminalRemoved "terminal_removed" "The terminal was deleted or moved while the packet waited.",
         PoolEmpty "pool_empty" "No packet buffer was free.",
         RingFull "ring_full" "The ring to another worker was full: that core is overloaded or stalled.",
@@ -100,7 +101,10 @@ impl DropReason {
     /// Whether a healthy link shows it too, so that it calls for no warning.
     pub fn is_routine(self) -> bool {
         use DropReason::*;
-        matches!(self, LabelFiltered | StreamFiltered | TestPdu | LlcSignalling | OtherMac | Unhandled)
+        matches!(
+            self,
+            LabelFiltered | StreamFiltered | TestPdu | LlcSignalling | OtherMac | Unhandled | QueueDelay
+        )
     }
 }
 
@@ -117,6 +121,19 @@ counted! {
     }
 }
 
+counted! {
+    /// Why a report of a link or of a modulator's buffer was ignored.
+    Rejection {
+        Malformed "malformed" "The datagram was not a report of a known version and kind.",
+        Unauthentic "unauthentic" "The tag was wrong. Make the sender's key again with `gsehub key`.",
+        Replayed "replayed" "The report was no newer than the last one from its sender.",
+        Untimely "untimely" "The report's time was before the hub started, or further from the hub's than `reports.max_age`. Check both clocks.",
+        UnknownName "unknown_name" "No terminal or carrier has the name in the report.",
+        Absurd "absurd" "The value was not a number, an Es/N0 outside -30 to 50 dB, or a buffer level outside 0 to 10 s.",
+        NotAdaptive "not_adaptive" "The terminal's MODCOD is fixed or follows its members, or the carrier has no `pacing.buffer_target`.",
+    }
+}
+
 /// One counter for each variant of `K`. As JSON it is a map of those that are not zero.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Counts<K, const N: usize> {
@@ -126,6 +143,7 @@ pub struct Counts<K, const N: usize> {
 
 pub type Drops = Counts<DropReason, { DropReason::ALL.len() }>;
 pub type Quirks = Counts<Quirk, { Quirk::ALL.len() }>;
+pub type Rejections = Counts<Rejection, { Rejection::ALL.len() }>;
 
 impl<K: Counted, const N: usize> Counts<K, N> {
     #[inline]

@@ -1,6 +1,6 @@
 //! The formats of a satellite forward link, one module a standard.
 //!
-//! Nothing here does I/O or reads a clock, and nothing allocates once it is constructed.
+//! Nothing here does I/O or reads a clock, and nothing on a packet's way allocates.
 //!
 //! # Panics
 //!
@@ -15,8 +15,9 @@ pub mod crc;
 pub mod gse;
 pub mod modcod;
 pub mod net;
+pub mod report;
 pub mod simd;
 pub mod text;
 
-pub use counters::{DropReason, Drops, Quirk, Quirks};
+pub use counters::{DropReason, Drops, Quirk, Quirks, Rejection, Rejections};
 pub use simd::Simd;

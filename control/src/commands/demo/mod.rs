@@ -1,7 +1,8 @@
-//! `gsehub demo`: a hub and its terminals on DPDK ring ports, with checked traffic between them.
+//! `gsehub demo`: a hub and its terminals on DPDK ring ports, with checked traffic and rain between them.
 
 mod link;
 mod traffic;
+mod weather;
 
 use std::fmt;
 use std::time::{Duration, Instant};
@@ -11,11 +12,14 @@ use gsehub_wire::Simd;
 use serde::Serialize;
 
 use crate::signals;
-use link::{Link, SITES, SYMBOL_RATE};
+use link::{Link, SYMBOL_RATE};
 use traffic::Flow;
+use weather::SITES;
 
 /// How long the last packets may take to arrive.
 const SETTLE: Duration = Duration::from_secs(3);
+/// The MODCODs of each terminal that the text lists.
+const SHOWN: usize = 6;
 
 #[derive(Serialize)]
 pub struct Report {
@@ -35,7 +39,10 @@ pub struct Report {
 #[derive(Serialize)]
 struct Terminal {
     name: &'static str,
-    modcod: &'static str,
+    /// At the end.
+    modcod: String,
+    /// Those that it was given, in their order.
+    modcods: Vec<String>,
     delivered: u64,
     /// Of IP packets.
     bits_per_second: u64,
@@ -45,14 +52,18 @@ pub fn run(duration: Duration) -> anyhow::Result<Report> {
     signals::defer_interrupts()?;
     let mut link = Link::start()?;
     let mut flows: Vec<Flow> = (0..SITES.len() as u8).map(Flow::new).collect();
-    tracing::info!("a {SYMBOL_RATE} carrier to {} terminals; SIMD path {}", SITES.len(), Simd::detect());
+    tracing::info!(
+        "a {SYMBOL_RATE} carrier to {} terminals, with a rain cell on its way; SIMD path {}",
+        SITES.len(),
+        Simd::detect()
+    );
 
     let (started, mut strays) = (Instant::now(), 0);
-    let mut meter = Meter { at: started, bytes: vec![0; flows.len()] };
+    let mut meter = Meter::new();
     while started.elapsed() < duration && !signals::was_interrupted() {
         flows.iter_mut().for_each(|flow| link.offer(flow));
         strays += link.carry(&mut flows);
-        meter.show_each_second(&flows);
+        meter.watch(&mut link, &flows)?;
     }
     let stopped = Instant::now();
     while flows.iter().any(|flow| flow.in_flight() > 0) && stopped.elapsed() < SETTLE {
@@ -62,9 +73,10 @@ pub fn run(duration: Duration) -> anyhow::Result<Report> {
     let (hub, buffers_leaked) = link.stop()?;
 
     let sum = |field: fn(&Flow) -> u64| flows.iter().map(field).sum::<u64>();
-    let terminal = |(site, flow): (&link::Site, &Flow)| Terminal {
+    let terminal = |((site, flow), modcods): ((&weather::Site, &Flow), Vec<String>)| Terminal {
         name: site.name,
-        modcod: site.modcod,
+        modcod: hub.terminals[site.name].modcod.clone(),
+        modcods,
         delivered: flow.delivered,
         bits_per_second: (8.0 * flow.bytes as f64 / seconds) as u64,
     };
@@ -78,29 +90,47 @@ pub fn run(duration: Duration) -> anyhow::Result<Report> {
         reordered: sum(|flow| flow.reordered),
         lost: sum(|flow| flow.sent.saturating_sub(flow.delivered)),
         buffers_leaked,
-        terminals: SITES.iter().zip(&flows).map(terminal).collect(),
+        terminals: SITES.iter().zip(&flows).zip(meter.modcods).map(terminal).collect(),
         hub,
     })
 }
 
+/// Notes each MODCOD, and logs the links every second.
 struct Meter {
-    at: Instant,
-    bytes: Vec<u64>,
+    looked_at: Instant,
+    shown_at: Instant,
+    bytes: u64,
+    modcods: [Vec<String>; SITES.len()],
 }
 
 impl Meter {
-    fn show_each_second(&mut self, flows: &[Flow]) {
-        let seconds = self.at.elapsed().as_secs_f64();
-        if seconds < 1.0 {
-            return;
+    fn new() -> Self {
+        tracing::info!("{} Mbit/s", SITES.map(|site| format!("{:<19}", site.name)).join(" "));
+        let now = Instant::now();
+        Self { looked_at: now, shown_at: now, bytes: 0, modcods: Default::default() }
+    }
+
+    fn watch(&mut self, link: &mut Link, flows: &[Flow]) -> anyhow::Result<()> {
+        if self.looked_at.elapsed() < Duration::from_millis(100) {
+            return Ok(());
         }
-        let rates = flows.iter().zip(&mut self.bytes).map(|(flow, before)| {
-            8e-6 * (flow.bytes - std::mem::replace(before, flow.bytes)) as f64 / seconds
-        });
-        let shown: Vec<String> =
-            SITES.iter().zip(rates).map(|(site, rate)| format!("{} {rate:5.1}", site.name)).collect();
-        tracing::info!("Mbit/s: {}", shown.join("   "));
-        self.at = Instant::now();
+        self.looked_at = Instant::now();
+        let (stats, seconds) = (link.hub.stats(true)?, self.shown_at.elapsed().as_secs_f64());
+        for (site, modcods) in SITES.iter().zip(&mut self.modcods) {
+            modcods.push(stats.terminals[site.name].modcod.clone());
+            modcods.dedup();
+        }
+        if seconds >= 1.0 {
+            let shown = SITES.map(|site| {
+                let (esn0_db, modcod) = (link.weather.esn0_db(&site), &stats.terminals[site.name].modcod);
+                format!("{esn0_db:4.1} dB {modcod:<11}")
+            });
+            let bytes = flows.iter().map(|flow| flow.bytes).sum();
+            let rate = 8e-6 * (bytes - std::mem::replace(&mut self.bytes, bytes)) as f64 / seconds;
+            tracing::info!("{} {rate:6.0}", shown.join(" "));
+            self.shown_at = self.looked_at;
+        }
+        Ok(())
     }
 }
 
@@ -112,9 +142,15 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(out, "{:<10}{:<13}{:>10}{:>9}", "terminal", "MODCOD", "packets", "Mbit/s")?;
-        for Terminal { name, modcod, delivered, bits_per_second } in &self.terminals {
-            writeln!(out, "{name:<10}{modcod:<13}{delivered:>10}{:>9.1}", *bits_per_second as f64 / 1e6)?;
+        writeln!(out, "{:<10}{:>10}{:>9}  MODCODs", "terminal", "packets", "Mbit/s")?;
+        for Terminal { name, modcods, delivered, bits_per_second, .. } in &self.terminals {
+            let (rate, more) =
+                (*bits_per_second as f64 / 1e6, if modcods.len() > SHOWN { " > ..." } else { "" });
+            writeln!(
+                out,
+                "{name:<10}{delivered:>10}{rate:>9.1}  {}{more}",
+                modcods[..modcods.len().min(SHOWN)].join(" > ")
+            )?;
         }
         let Self { delivered, sent, seconds, corrupt, reordered, lost, backend, simd, .. } = self;
         writeln!(

@@ -4,8 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use gsehub_wire::net::{ip, udp};
 
-/// Seven small, four middling and one large.
-const IMIX: [usize; 12] = [46, 576, 46, 46, 576, 46, 1500, 46, 576, 46, 46, 576];
+use crate::simulate::IMIX;
+
 const HEADERS_LEN: usize = 28;
 /// The hub and the terminal.
 const ROUTERS: usize = 2;

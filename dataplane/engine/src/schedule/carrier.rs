@@ -1,28 +1,23 @@
-//! A carrier: the queues of its terminals, and the builder of its frames.
+//! A carrier and its terminals. Its other methods are in `enqueue`, `admit`, `frame` and `fill`.
 
-use std::num::NonZeroU64;
+use std::sync::Arc;
 
-use gsehub_wire::bbframe::{BbHeader, RollOff};
-use gsehub_wire::gse::{FieldSummary, Pdu, Put};
+use gsehub_wire::Simd;
+use gsehub_wire::gse::COMPLETE_HEADER_LEN;
 use gsehub_wire::modcod::Modcod;
-use gsehub_wire::{DropReason, Simd};
 
 use super::clock::SymbolClock;
-use super::roster::Leaders;
-use super::stream::{Lanes, Stream, StreamConfig};
-use super::terminal::{Terminal, TerminalConfig, TerminalCounters, TerminalId, TerminalTable};
-use crate::Nanos;
+use super::config::{CarrierConfig, Fairness, TerminalConfig, TerminalId};
+use super::lanes::{Deadline, LaneId, Lanes, Load};
+use super::level::Account;
+use super::shares::Shares;
+use super::stream::Stream;
+use super::terminal::{Classes, LENGTH, Profile, SEATED, Terminal, TerminalCounters, URGENT};
+use crate::acm::{Ladder, Reach};
 use crate::classify::Class;
-use crate::queue::{Packet, QueueLimits, Store};
-
-#[derive(Debug, Clone, PartialEq)]
-pub struct CarrierConfig {
-    pub symbols_per_second: NonZeroU64,
-    pub pilots: bool,
-    pub roll_off: RollOff,
-    pub streams: Vec<StreamConfig>,
-    pub queue: QueueLimits,
-}
+use crate::lists::{Lists, grow};
+use crate::queue::{Backlog, CodelConfig, Longest, QueueLimits, Store};
+use crate::{MILLISECOND, Nanos};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct CarrierCounters {
@@ -30,61 +25,105 @@ pub struct CarrierCounters {
     pub packets: u64,
     pub bytes: u64,
     pub symbols: u64,
+    /// PDUs marked by ECN.
+    pub marked: u64,
+    /// Those with nothing in them, which are among `frames` too.
+    pub idle_frames: u64,
     /// Indexed by [`Modcod::index`].
     pub frames: [u64; Modcod::COUNT],
 }
 
 impl Default for CarrierCounters {
     fn default() -> Self {
-        Self { packets: 0, bytes: 0, symbols: 0, frames: [0; Modcod::COUNT] }
+        Self { packets: 0, bytes: 0, symbols: 0, marked: 0, idle_frames: 0, frames: [0; Modcod::COUNT] }
     }
 }
 
-/// A packet that was not queued, given back.
+/// Room for a carrier's terminals. It is made apart, so that a worker can be handed a larger one.
 #[derive(Debug)]
-pub struct Refused<B> {
-    pub reason: DropReason,
-    pub buffer: B,
+pub struct TerminalTable(Box<[Terminal]>, Box<[Account]>);
+
+impl TerminalTable {
+    pub fn with_places(places: usize) -> Self {
+        Self(vec![Terminal::default(); places].into(), vec![Account::default(); places].into())
+    }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct BuiltFrame {
-    /// The bytes written: the BBHEADER and the data field.
-    pub len: usize,
-    pub modcod: Modcod,
-    pub on_air_at: Nanos,
-}
-
+/// Packets that leave it go to a `release` function, with a reason if they were not sent.
 #[derive(Debug)]
 pub struct Carrier<B> {
-    clock: SymbolClock,
-    pilots: bool,
-    streams: Vec<Stream>,
-    terminals: Box<[Terminal]>,
-    leaders: Leaders,
-    store: Store<B>,
-    counters: CarrierCounters,
+    pub(super) clock: SymbolClock,
+    pub(super) ladder: Arc<Ladder>,
+    pub(super) streams: Box<[Stream]>,
+    pub(super) terminals: Box<[Terminal]>,
+    pub(super) store: Store<B>,
+    pub(super) longest: Longest<LENGTH>,
+    /// One list: the terminals that have got packets with priority since the last frame.
+    pub(super) urgent: Lists<URGENT>,
+    pub(super) shares: Shares,
+    pub(super) lanes: Lanes,
+    /// The packets in all lanes.
+    pub(super) admitted: Backlog,
+    pub(super) classes: Classes,
+    pub(super) limits: QueueLimits,
+    pub(super) codel: CodelConfig,
+    pub(super) fairness: Fairness,
+    pub(super) ccm: bool,
+    pub(super) idle_frames: Option<Nanos>,
+    pub(super) idle_modcod: Modcod,
+    /// Of its longest frame.
+    pub(super) frame_time: Nanos,
+    /// How long a congested carrier may put off what is late already.
+    pub(super) patience: Nanos,
+    /// The latest time that it has been told.
+    pub(super) now: Nanos,
+    pub(super) counters: CarrierCounters,
 }
 
-impl<B: AsRef<[u8]>> Carrier<B> {
-    pub fn new(config: &CarrierConfig, terminals: TerminalTable, simd: Simd) -> Self {
+impl<B> Carrier<B> {
+    pub fn new(config: &CarrierConfig, places: usize, simd: Simd) -> Self {
+        let patience = (100 * MILLISECOND).max(16 * config.frame_time());
+        let modcod = config.ladder.most_robust();
         Self {
-            clock: SymbolClock::new(config.symbols_per_second),
-            pilots: config.pilots,
+            clock: SymbolClock::new(config.symbols_per_second, config.pacing),
+            ladder: config.ladder.clone(),
             streams: config
                 .streams
                 .iter()
                 .map(|&stream| Stream::new(stream, config.roll_off, simd))
                 .collect(),
-            terminals: terminals.0,
-            leaders: Leaders::default(),
-            store: Store::new(config.queue),
+            terminals: vec![Terminal::default(); places].into(),
+            store: Store::new(config.queue.carrier.packets),
+            longest: Longest::new(config.queue.carrier),
+            urgent: Lists::new(1),
+            shares: Shares::new(config, places, patience),
+            lanes: Lanes::new(config),
+            admitted: Backlog::default(),
+            classes: Classes::new(config.classes),
+            limits: config.queue,
+            codel: config.codel,
+            fairness: config.fairness,
+            ccm: config.ccm,
+            idle_frames: config.idle_frames,
+            idle_modcod: config.ladder.short_frame(Reach { modcod, both_lengths: true }).unwrap_or(modcod),
+            frame_time: config.frame_time(),
+            patience,
+            now: 0,
             counters: CarrierCounters::default(),
         }
     }
 
     pub fn pilots(&self) -> bool {
-        self.pilots
+        self.ladder.pilots()
+    }
+
+    pub fn clock(&self) -> &SymbolClock {
+        &self.clock
+    }
+
+    /// Takes the air time that the modulator holds.
+    pub fn handle_buffer_level(&mut self, now: Nanos, level: Nanos) {
+        self.clock.handle_buffer_level(now, level);
     }
 
     pub fn counters(&self) -> &CarrierCounters {
@@ -98,37 +137,72 @@ impl<B: AsRef<[u8]>> Carrier<B> {
 
     /// The packets that wait, or are partly sent.
     pub fn queued(&self) -> u64 {
-        self.store.len().into()
+        self.store.backlog.packets.into()
     }
 
-    /// Moves the terminals into a larger table, and returns the old one.
-    pub fn grow(&mut self, mut larger: TerminalTable) -> TerminalTable {
-        larger.0[..self.terminals.len()].swap_with_slice(&mut self.terminals);
-        TerminalTable(std::mem::replace(&mut self.terminals, larger.0))
+    /// Moves the terminals into a larger table, and leaves the old memory there.
+    pub fn grow(&mut self, larger: &mut TerminalTable) {
+        grow(&mut self.terminals, &mut larger.0);
+        self.shares.terminals.grow(&mut larger.1);
     }
 
     /// Adds or changes a terminal. Its packets stay queued, and the change holds from the next frame.
     ///
     /// # Panics
-    /// If the table has no such place, or the carrier no such stream.
-    pub fn set_terminal(&mut self, id: TerminalId, config: TerminalConfig) {
-        assert!(usize::from(config.stream) < self.streams.len());
-        let was_enrolled = self.terminals[id.index()].enrolled;
-        self.withdraw(id, Some(config.stream));
-        self.terminals[id.index()].config = Some(config);
-        if was_enrolled {
-            self.enrol_if_busy(id, config);
+    /// If the carrier has no such place, stream, group or MODCOD.
+    pub fn set_terminal(&mut self, id: TerminalId, config: &TerminalConfig, reach: Reach) {
+        let options = self.streams[usize::from(config.stream)].config.options;
+        let label_len = config.label.byte_len() as u8;
+        let run_overhead = if options.reuse_labels { label_len } else { 0 };
+        let profile = Profile {
+            label: config.label,
+            lane: self.lanes.id(config.stream.into(), reach.modcod),
+            longest_pdu: options.limits().longest_pdu(config.label) as u32,
+            pdu_overhead: COMPLETE_HEADER_LEN as u8 + label_len - run_overhead,
+            run_overhead,
+            priority_cap: config.priority_cap,
+            both_lengths: reach.both_lengths,
+            is_signalling: config.is_signalling,
+        };
+        self.shares.withdraw(id);
+        self.shares.configure(id, config.group, &config.service);
+        self.change_profile(id, Some(profile));
+        if self.terminals[id.index()].waiting != 0 {
+            self.shares.enrol(id);
+        }
+    }
+
+    /// Holds from the next frame, also for the rest of a PDU that is partly sent.
+    ///
+    /// # Panics
+    /// If the carrier has no such place or MODCOD.
+    pub fn set_reach(&mut self, id: TerminalId, Reach { modcod, both_lengths }: Reach) {
+        if let Some(profile) = self.terminals[id.index()].profile {
+            let lane = self.lanes.id(profile.lane.stream(), modcod);
+            self.change_profile(id, Some(Profile { lane, both_lengths, ..profile }));
         }
     }
 
     /// Vacates a place, and gives back the packets that were queued there.
     pub fn remove_terminal(&mut self, id: TerminalId, mut release: impl FnMut(B)) {
-        self.withdraw(id, None);
-        for queue in &mut std::mem::take(&mut self.terminals[id.index()]).queues {
-            while let Some(buffer) = self.store.pop(queue) {
-                release(buffer);
+        self.shares.withdraw(id);
+        self.shares.terminals.forget(id.0);
+        self.urgent.remove(&mut self.terminals, id.0);
+        self.longest.remove(&mut self.terminals, id.0);
+        self.change_profile(id, None);
+        let terminal = &mut self.terminals[id.index()];
+        while let Some(packet) =
+            self.store.pop(&mut terminal.foremost).or_else(|| self.store.pop(&mut terminal.admitted))
+        {
+            self.admitted.subtract(self.store.node(&packet).len);
+            self.store.free(packet, &mut release);
+        }
+        for class in Class::ALL {
+            while let Some(packet) = terminal.pop(&mut self.store, class) {
+                self.store.free(packet, &mut release);
             }
         }
+        *terminal = Terminal::default();
     }
 
     /// Removes every terminal.
@@ -138,196 +212,56 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         }
     }
 
-    #[inline]
-    pub fn handle_packet(
-        &mut self,
-        id: TerminalId,
-        class: Class,
-        packet: Packet<B>,
-    ) -> Result<(), Refused<B>> {
-        let Some(terminal @ &mut Terminal { config: Some(config), .. }) = self.terminals.get_mut(id.index())
-        else {
-            return Err(Refused { reason: DropReason::TerminalRemoved, buffer: packet.buffer });
-        };
-        let len = packet.buffer.as_ref().len();
-        let longest = self.streams[usize::from(config.stream)]
-            .sender
-            .limits()
-            .longest_pdu(packet.group_label.unwrap_or(config.label));
-        let queue = &mut terminal.queues[class.index()];
-        if let Some(reason) = (len > longest).then_some(DropReason::TooBig).or(self.store.refusal(queue, len))
-        {
-            terminal.dropped += 1;
-            return Err(Refused { reason, buffer: packet.buffer });
-        }
-        self.store.push(queue, packet);
-        if terminal.waiting == 0 {
-            terminal.class = class;
-        }
-        terminal.waiting |= 1 << class.index();
-        if !terminal.enrolled {
-            self.enrol_if_busy(id, config);
-        }
-        Ok(())
-    }
-
-    /// The earliest time for the next frame, or `None` while there is nothing to send.
-    #[inline]
-    pub fn next_frame_at(&self) -> Option<Nanos> {
-        self.leaders.front().map(|_| self.clock.free_at())
-    }
-
-    /// Writes the next frame, if one is due, into `target`, which has room for the largest.
-    /// Packets that leave their queues go to `release`, with a reason if they were not sent.
-    pub fn poll_frame(
-        &mut self,
-        now: Nanos,
-        target: &mut [u8],
-        mut release: impl FnMut(B, Option<DropReason>),
-    ) -> Option<BuiltFrame> {
-        // A frame stays empty only if its first PDU has to wait for an open one, which then leads.
-        while self.next_frame_at()? <= now {
-            let (index, modcod) = self.choose()?;
-            let field = &mut target[BbHeader::LEN..][..modcod.data_field_len()];
-            let FieldSummary { len, header } = self.fill(index, modcod, field, &mut release);
-            if len == 0 {
-                continue;
-            }
-            let stream = &mut self.streams[index];
-            let header = BbHeader { isi: stream.isi, roll_off: stream.roll_off.next_bits(modcod), ..header };
-            target[..BbHeader::LEN].copy_from_slice(&header.to_bytes());
-
-            let symbols = modcod.symbols(self.pilots);
-            let on_air_at = self.clock.spend(now, symbols);
-            if self.leaders.front().is_none() {
-                self.clock.rest();
-            }
-            self.counters.symbols += u64::from(symbols);
-            self.counters.frames[modcod.index()] += 1;
-            return Some(BuiltFrame { len: header.frame_len(), modcod, on_air_at });
-        }
-        None
-    }
-
-    /// The policy: the stream and MODCOD of the next frame.
-    fn choose(&mut self) -> Option<(usize, Modcod)> {
-        let leader = &self.terminals[self.leaders.front()?.index()];
-        self.leaders.turn_past(leader);
-        let TerminalConfig { stream: index, mut modcod, .. } = leader.config?;
-        let stream = &mut self.streams[usize::from(index)];
-        let modcod_of = |id: TerminalId| Some(self.terminals[id.index()].config?.modcod);
-
-        if let Some(overdue) = stream.sender.overdue().map(TerminalId) {
-            modcod = modcod_of(overdue)?;
-            stream.lanes.lane(modcod).turn_to(overdue);
-        }
-        let weaker =
-            stream.sliced_for.and_then(modcod_of).filter(|sliced| sliced.threshold() < modcod.threshold());
-        Some((index.into(), weaker.unwrap_or(modcod)))
-    }
-
-    fn fill(
-        &mut self,
-        index: usize,
-        modcod: Modcod,
-        field: &mut [u8],
-        release: &mut impl FnMut(B, Option<DropReason>),
-    ) -> FieldSummary {
-        let Self { streams, terminals, leaders, store, counters, .. } = self;
-        let Stream { sender, lanes, sliced_for, .. } = &mut streams[index];
-        let mut writer = sender.begin(field);
-        if !writer.has_slice()
-            && let Some(id) = sliced_for.take()
-        {
-            retire_if_idle(terminals, leaders, lanes, id);
-        }
-
-        while writer.room() > 0
-            && let Some(id) = lanes.next_decoding(modcod)
-        {
-            let terminal = &mut terminals[id.index()];
-            let queue = &mut terminal.queues[terminal.class.index()];
-            let (Some(config), Some(packet)) = (terminal.config, store.front(queue)) else { break };
-            let data = packet.buffer.as_ref();
-            let put = if terminal.fragmenting {
-                writer.resume(data, id.0)
-            } else {
-                // Slicing binds the next frame to this link, which must not hold back a better one.
-                writer.allow_slicing(!lanes.has_better_than(config.modcod));
-                writer.put(
-                    Pdu {
-                        protocol: packet.protocol,
-                        label: packet.group_label.unwrap_or(config.label),
-                        data,
-                    },
-                    id.0,
-                )
-            };
-            terminal.fragmenting = put == Put::Part;
-            let unsent = match put {
-                Put::Part | Put::Nothing => break,
-                Put::TooLong => Some(DropReason::TooBig),
-                Put::Whole => None,
-            };
-            let (packets, bytes) = if unsent.is_none() { (1, data.len() as u64) } else { (0, 0) };
-            (counters.packets, counters.bytes) = (counters.packets + packets, counters.bytes + bytes);
-            (terminal.packets, terminal.bytes) = (terminal.packets + packets, terminal.bytes + bytes);
-            terminal.dropped += 1 - packets;
-            if let Some(buffer) = store.pop(queue) {
-                release(buffer, unsent);
-            }
-
-            terminal.next_class();
-            lanes.lane(config.modcod).turn_past(terminal);
-            if writer.has_slice() {
-                *sliced_for = Some(id);
-            } else {
-                retire_if_idle(terminals, leaders, lanes, id);
-            }
-        }
-        writer.finish()
-    }
-
-    #[inline]
-    fn enrol_if_busy(&mut self, id: TerminalId, config: TerminalConfig) {
-        let stream = &mut self.streams[usize::from(config.stream)];
-        if self.terminals[id.index()].waiting != 0 || stream.sliced_for == Some(id) {
-            self.terminals[id.index()].enrolled = true;
-            self.leaders.push_back(&mut self.terminals, id);
-            stream.lanes.join(&mut self.terminals, id, config.modcod);
-        }
-    }
-
-    /// Takes a terminal off the rosters. Unless it stays on its stream, a partly sent PDU starts over.
-    fn withdraw(&mut self, id: TerminalId, next_stream: Option<u8>) {
+    /// Moves a terminal between lanes. Unless it stays on its stream, a partly sent PDU starts over.
+    fn change_profile(&mut self, id: TerminalId, new: Option<Profile>) {
         let terminal = &mut self.terminals[id.index()];
-        let Some(config) = terminal.config.filter(|_| terminal.enrolled) else { return };
-        let stream = &mut self.streams[usize::from(config.stream)];
-        if next_stream != Some(config.stream) {
-            terminal.fragmenting = false;
-            stream.sender.abandon(id.0);
-            stream.sliced_for.take_if(|sliced| *sliced == id);
+        let Some(old) = std::mem::replace(&mut terminal.profile, new) else { return };
+        let (is_waiting, is_seated) = (terminal.waiting != 0, terminal.is_in::<SEATED>());
+        self.lanes.standby.remove(&mut self.terminals, old.lane, id);
+        if let Some(new) = new.filter(|_| is_waiting) {
+            self.lanes.standby.move_to_back(&mut self.terminals, new.lane, id);
         }
-        retire(&mut self.terminals, &mut self.leaders, &mut stream.lanes, id, config.modcod);
+        if !is_seated {
+            return;
+        }
+        if new.is_none_or(|new| new.lane.stream() != old.lane.stream()) {
+            let stream = &mut self.streams[old.lane.stream()];
+            self.terminals[id.index()].is_fragmenting = false;
+            stream.sender.abandon(id.0);
+            stream.sliced_for.take_if(|(owner, _)| *owner == id);
+        }
+        self.lanes.seated.remove(&mut self.terminals, old.lane, id);
+        self.recount(old.lane);
+        if let Some(new) = new.filter(|_| self.load_of(id).bytes > 0) {
+            self.lanes.seated.move_to_front(&mut self.terminals, new.lane, id);
+            self.recount(new.lane);
+        }
+        self.lanes.summarise(self.now);
     }
-}
 
-#[inline]
-fn retire_if_idle(terminals: &mut [Terminal], leaders: &mut Leaders, lanes: &mut Lanes, id: TerminalId) {
-    if let Terminal { waiting: 0, config: Some(config), .. } = terminals[id.index()] {
-        retire(terminals, leaders, lanes, id, config.modcod);
+    /// After packets have left a lane. It holds about a frame at most, so this is quick.
+    pub(super) fn recount(&mut self, lane: LaneId) {
+        let mut load = Load::EMPTY;
+        self.lanes.seated.iter(&self.terminals, lane).for_each(|id| load.add(self.load_of(id)));
+        self.lanes.set_load(lane, load);
     }
-}
 
-#[inline]
-fn retire(
-    terminals: &mut [Terminal],
-    leaders: &mut Leaders,
-    lanes: &mut Lanes,
-    id: TerminalId,
-    modcod: Modcod,
-) {
-    terminals[id.index()].enrolled = false;
-    leaders.remove(terminals, id);
-    lanes.leave(terminals, id, modcod);
+    /// What a terminal has left to send of what was admitted.
+    pub(super) fn load_of(&self, id: TerminalId) -> Load {
+        let terminal = &self.terminals[id.index()];
+        let Some(profile) = terminal.profile else { return Load::EMPTY };
+        let stream = &self.streams[profile.lane.stream()];
+        let mut load = Load { due_for: id, both_lengths: profile.both_lengths, ..Load::EMPTY };
+        if let Some((_, deadline)) = stream.sliced_for.filter(|&(owner, _)| owner == id) {
+            (load.bytes, load.deadline) = (stream.sender.slice_len() as u32, deadline);
+        }
+        let mut rest = terminal.is_fragmenting.then(|| stream.sender.rest_len(id.0)).flatten();
+        let mut label = u32::from(profile.run_overhead);
+        for node in self.store.iter(&terminal.foremost).chain(self.store.iter(&terminal.admitted)) {
+            let whole = || node.len + u32::from(profile.pdu_overhead) + std::mem::take(&mut label);
+            load.bytes += rest.take().map_or_else(whole, |rest| rest as u32);
+            load.deadline = load.deadline.and(Deadline { at: node.time, has_late: node.is_late });
+        }
+        load
+    }
 }

@@ -1,25 +1,60 @@
-//! The symbol clock, which says when the next frame may leave.
+//! The symbol clock, which says when the next frame may leave, and follows the modulator's.
 
 use std::num::NonZeroU64;
 
-use crate::{MILLISECOND, Nanos, SECOND};
+use crate::{MILLISECOND, Nanos, SECOND, seconds};
+
+const BILLION: i64 = 1_000_000_000;
+/// The time in which the steering would make up an error of the buffer's level.
+const SETTLING_SECONDS: f64 = 20.0;
+/// The most that steering adds to the trim, either way. Crystals differ by a tenth of it.
+const MAX_STEERING: f64 = 1e-3;
+/// Without reports for this long, only the drift that they have shown is kept.
+const STALE_AFTER: Nanos = 10 * SECOND;
+
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct Pacing {
+    /// How much faster than its symbol rate the carrier runs.
+    pub trim_ppm: f64,
+    /// The air time that the modulator should hold.
+    pub buffer_target: Option<Nanos>,
+}
 
 /// Counts air time in whole nanoseconds and carries the remainder, so that none is rounded away.
 #[derive(Debug, Clone)]
 pub struct SymbolClock {
     symbols_per_second: NonZeroU64,
+    pacing: Pacing,
+    /// In parts a billion, steering included.
+    trim: i64,
     free_at: Nanos,
-    /// In nanoseconds divided by the symbol rate.
-    remainder: u64,
+    /// In nanoseconds divided by the trimmed rate.
+    remainder: u128,
     idle: bool,
+    /// How much faster the modulator's clock has been found to run.
+    drift: f64,
+    steered_at: Option<Nanos>,
+    rested_since_steering: bool,
 }
 
 impl SymbolClock {
     /// A caller that comes late may make up this much, which the modulator's buffer must absorb.
     pub const CATCH_UP: Nanos = 10 * MILLISECOND;
 
-    pub fn new(symbols_per_second: NonZeroU64) -> Self {
-        Self { symbols_per_second, free_at: 0, remainder: 0, idle: true }
+    pub fn new(symbols_per_second: NonZeroU64, pacing: Pacing) -> Self {
+        let mut clock = Self {
+            symbols_per_second,
+            pacing,
+            trim: 0,
+            free_at: 0,
+            remainder: 0,
+            idle: true,
+            drift: 0.0,
+            steered_at: None,
+            rested_since_steering: true,
+        };
+        clock.steer(0.0);
+        clock
     }
 
     /// When the last frame ends.
@@ -28,19 +63,47 @@ impl SymbolClock {
         self.free_at
     }
 
+    pub fn trim_ppm(&self) -> f64 {
+        self.trim as f64 / 1e3
+    }
+
     /// Books a frame, and says when it starts on air.
     pub fn spend(&mut self, now: Nanos, symbols: u32) -> Nanos {
+        if self.steered_at.take_if(|at| now > *at + STALE_AFTER).is_some() {
+            self.steer(self.drift);
+        }
         let earliest = if self.idle { now } else { now.saturating_sub(Self::CATCH_UP) };
         let start = self.free_at.max(earliest);
-        let scaled = u64::from(symbols) * SECOND + self.remainder;
-        self.free_at = start.saturating_add(scaled / self.symbols_per_second);
-        self.remainder = scaled % self.symbols_per_second;
+        let rate = u128::from(self.symbols_per_second.get()) * (BILLION + self.trim) as u128;
+        let scaled = u128::from(u64::from(symbols) * SECOND) * BILLION as u128 + self.remainder;
+        self.free_at = start.saturating_add((scaled / rate) as Nanos);
+        self.remainder = scaled % rate;
         self.idle = false;
         start
     }
 
-    /// Nothing waits, so the time until the next frame is not owed to anyone.
+    /// No frame is due, so the time until the next one is not owed to anyone.
+    #[inline]
     pub fn rest(&mut self) {
-        self.idle = true;
+        (self.idle, self.rested_since_steering) = (true, true);
+    }
+
+    /// Steers the trim by the air time that the modulator holds: a critically damped PI controller.
+    pub fn handle_buffer_level(&mut self, now: Nanos, level: Nanos) {
+        let Some(target) = self.pacing.buffer_target else { return };
+        let correction = (seconds(target) - seconds(level)) / SETTLING_SECONDS;
+        let elapsed = self.steered_at.replace(now).map_or(0, |at| now.saturating_sub(at).min(STALE_AFTER));
+        // A buffer that is low because there was little to send says nothing of the clocks.
+        let is_starved = std::mem::replace(&mut self.rested_since_steering, self.idle) && correction > 0.0;
+        let correction = if is_starved { 0.0 } else { correction };
+        if (self.drift + correction).abs() < MAX_STEERING {
+            self.drift += correction * seconds(elapsed) / (4.0 * SETTLING_SECONDS);
+        }
+        self.steer(self.drift + correction);
+    }
+
+    fn steer(&mut self, fraction: f64) {
+        let trim = self.pacing.trim_ppm / 1e6 + fraction.clamp(-MAX_STEERING, MAX_STEERING);
+        self.trim = (trim.clamp(-0.5, 0.5) * BILLION as f64).round() as i64;
     }
 }

@@ -1,16 +1,28 @@
-//! Schedules and encapsulates in one step (GOST R 56451 annex A).
+//! Schedules and encapsulates in one step (GOST R 56451 annex A). `docs/scheduler.md` explains it.
 //!
-//! Packets wait per terminal and class, and become GSE only when a frame is built. Terminals take
-//! turns to lead a frame, and the leader sets its MODCOD. The frame fills with the packets of all
-//! terminals at that MODCOD, then with those of better links, and the last is fragmented to fit.
+//! Packets wait per terminal and class. When the symbol clock allows a frame, [`shares`] says whose
+//! turn it is, and that terminal's packets are *admitted* to the lane of its MODCOD, until a lane
+//! holds a frame or a wait limit is due. Only then do they become GSE.
 
+mod admit;
 mod carrier;
 mod clock;
-mod roster;
+mod config;
+mod enqueue;
+mod fill;
+mod frame;
+mod lanes;
+mod level;
+mod meter;
+mod shares;
 mod stream;
 mod terminal;
+mod wheel;
 
-pub use carrier::{BuiltFrame, Carrier, CarrierConfig, CarrierCounters, Refused};
-pub use clock::SymbolClock;
-pub use stream::StreamConfig;
-pub use terminal::{TerminalConfig, TerminalCounters, TerminalId, TerminalTable};
+pub use carrier::{Carrier, CarrierCounters, TerminalTable};
+pub use clock::{Pacing, SymbolClock};
+pub use config::{
+    CarrierConfig, ClassConfig, Fairness, Limit, Rate, Service, StreamConfig, TerminalConfig, TerminalId,
+};
+pub use frame::BuiltFrame;
+pub use terminal::TerminalCounters;

@@ -1,85 +1,196 @@
-//! What a carrier knows of each terminal.
+//! A terminal's queues, and the choice among its classes.
 
 use gsehub_wire::gse::Label;
-use gsehub_wire::modcod::Modcod;
 
-use super::roster::Links;
+use super::config::ClassConfig;
+use super::lanes::LaneId;
+use super::meter::Cap;
 use crate::classify::Class;
-use crate::queue::Queue;
+use crate::lists::{Link, Member, member};
+use crate::queue::{Backlog, Codel, Loose, Queue, Store};
 
-/// A place in a carrier's [`TerminalTable`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct TerminalId(pub u32);
-
-impl TerminalId {
-    #[inline]
-    pub fn index(self) -> usize {
-        self.0 as usize
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct TerminalConfig {
-    /// An index into the carrier's streams.
-    pub stream: u8,
-    pub label: Label,
-    /// The least robust MODCOD that it decodes.
-    pub modcod: Modcod,
-}
+/// The bytes that a class of weight 1 sends in a turn.
+const CLASS_QUANTUM: i32 = 512;
+/// The bytes that priority may send before its cap holds it: a round's worth of many calls.
+const PRIORITY_HEAD_START: u64 = 16_384;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct TerminalCounters {
     /// PDUs wholly sent.
     pub packets: u64,
     pub bytes: u64,
-    /// PDUs that its queues refused.
+    /// The air time of its packets, at its own MODCOD.
+    pub symbols: u64,
+    /// PDUs that its queues refused or gave up.
     pub dropped: u64,
+    /// PDUs marked by ECN.
+    pub marked: u64,
     pub queued: u64,
 }
 
+/// The classes of a carrier.
+#[derive(Debug)]
+pub(super) struct Classes {
+    pub configs: [ClassConfig; Class::COUNT],
+    /// A bit for each class that has priority.
+    pub priority: u8,
+}
+
+impl Classes {
+    pub fn new(configs: [ClassConfig; Class::COUNT]) -> Self {
+        let priority =
+            configs.iter().enumerate().map(|(index, class)| u8::from(class.priority) << index).sum();
+        Self { configs, priority }
+    }
+}
+
+/// Of the classes whose bits are set.
+#[inline]
+pub(super) fn highest(classes: u8) -> Option<Class> {
+    classes.checked_ilog2().map(|index| Class::new(index as u8))
+}
+
 #[derive(Debug, Clone, Default)]
+pub(super) struct ClassQueue {
+    pub queue: Queue,
+    pub codel: Codel,
+    deficit: i32,
+}
+
+/// What the scheduler keeps of a terminal's configuration and link.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Profile {
+    pub label: Label,
+    pub lane: LaneId,
+    pub longest_pdu: u32,
+    /// The header of each PDU, and the label that a run of them shares.
+    pub pdu_overhead: u8,
+    pub run_overhead: u8,
+    pub priority_cap: u8,
+    pub both_lengths: bool,
+    pub is_signalling: bool,
+}
+
+pub(super) const SEATED: usize = 0;
+pub(super) const STANDBY: usize = 1;
+pub(super) const URGENT: usize = 2;
+pub(super) const LENGTH: usize = 3;
+member!(Terminal, SEATED => seat, STANDBY => standby, URGENT => urgent, LENGTH => length);
+
+/// What every packet touches comes first, and takes two cache lines.
+#[derive(Debug, Clone, Default)]
+#[repr(C, align(64))]
 pub(super) struct Terminal {
     /// `None` while the place is vacant.
-    pub config: Option<TerminalConfig>,
-    pub links: [Links; 2],
-    /// Whether it is in the rosters.
-    pub enrolled: bool,
+    pub profile: Option<Profile>,
+    /// Of all classes together.
+    pub backlog: Backlog,
     /// A bit for each class that has packets.
     pub waiting: u8,
-    /// The class whose turn it is.
-    pub class: Class,
-    /// The front packet of `class` is partly sent.
-    pub fragmenting: bool,
+    /// Whose turn it is among the classes without priority.
+    class: Class,
+    /// Where it is filed by length.
+    pub grade: u8,
+    /// The first of `foremost` is partly sent.
+    pub is_fragmenting: bool,
+    priority: Cap,
+    seat: Link,
+    standby: Link,
+    /// Its packets in its lane: those that go before all others there, then the rest.
+    pub foremost: Queue,
+    pub admitted: Queue,
     pub packets: u64,
     pub bytes: u64,
+    pub air: u64,
+    urgent: Link,
+
+    pub classes: [ClassQueue; Class::COUNT],
+    length: Link,
     pub dropped: u64,
-    pub queues: [Queue; Class::COUNT],
+    pub marked: u64,
 }
 
 impl Terminal {
-    /// After a packet has left, passes the turn to the next class that has any.
     #[inline]
-    pub fn next_class(&mut self) {
-        let current = self.class.index() as u32;
-        if self.queues[self.class.index()].len() == 0 {
-            self.waiting &= !(1 << current);
+    pub fn is_in<const KIND: usize>(&self) -> bool
+    where
+        Self: Member<KIND>,
+    {
+        self.is_listed()
+    }
+
+    #[inline]
+    pub fn push<B>(&mut self, store: &mut Store<B>, class: Class, packet: Loose) {
+        self.backlog.add(store.node(&packet).len);
+        self.waiting |= 1 << class.index();
+        store.push(&mut self.classes[class.index()].queue, packet);
+    }
+
+    #[inline]
+    pub fn pop<B>(&mut self, store: &mut Store<B>, class: Class) -> Option<Loose> {
+        let ClassQueue { queue, deficit, .. } = &mut self.classes[class.index()];
+        let packet = store.pop(queue)?;
+        self.backlog.subtract(store.node(&packet).len);
+        if queue.is_empty() {
+            self.waiting &= !(1 << class.index());
+            *deficit = 0;
         }
-        self.class =
-            Class::new((current + 1 + self.waiting.rotate_right(current + 1).trailing_zeros()) as u8);
+        Some(packet)
+    }
+
+    #[inline]
+    pub fn is_priority_within_cap(&self, classes: &Classes, percent: u8) -> bool {
+        self.waiting & !classes.priority == 0 || self.priority.allows(percent, PRIORITY_HEAD_START)
+    }
+
+    /// Strict priority up to its cap, and deficit round robin among the rest.
+    #[inline]
+    pub fn next_class(&mut self, classes: &Classes, priority_cap: u8) -> Option<Class> {
+        if let Some(class) = highest(self.waiting & classes.priority)
+            && self.is_priority_within_cap(classes, priority_cap)
+        {
+            return Some(class);
+        }
+        let others = self.waiting & !classes.priority;
+        if others.count_ones() <= 1 {
+            return highest(others);
+        }
+        while self.classes[self.class.index()].deficit <= 0 {
+            let after = self.class.index() as u32 + 1;
+            self.class = Class::new((after + others.rotate_right(after).trailing_zeros()) as u8);
+            self.classes[self.class.index()].deficit +=
+                CLASS_QUANTUM * i32::from(classes.configs[self.class.index()].weight.get());
+        }
+        Some(self.class)
+    }
+
+    /// Counts a packet that has left its class against the classes that still wait.
+    #[inline]
+    pub fn count_service(&mut self, classes: &Classes, priority_cap: u8, class: Class, len: u32) {
+        let (own, others) = (1 << class.index(), self.waiting & !classes.priority);
+        if others == 0 {
+            self.priority = Cap::default();
+        } else if own & classes.priority != 0 {
+            self.priority.count_priority(priority_cap, len.into());
+        } else {
+            self.priority.count_other(priority_cap, len.into());
+            if others & own != 0 && others != own {
+                self.classes[class.index()].deficit -= len as i32;
+            }
+        }
     }
 
     pub fn counters(&self) -> TerminalCounters {
-        let queued = self.queues.iter().map(|queue| u64::from(queue.len())).sum();
-        TerminalCounters { packets: self.packets, bytes: self.bytes, dropped: self.dropped, queued }
-    }
-}
-
-/// Room for a carrier's terminals. It is made apart, so that a worker can be handed a larger one.
-#[derive(Debug, Default)]
-pub struct TerminalTable(pub(super) Box<[Terminal]>);
-
-impl TerminalTable {
-    pub fn with_places(places: usize) -> Self {
-        Self(vec![Terminal::default(); places].into())
+        let &Self { packets, bytes, dropped, marked, .. } = self;
+        let queued =
+            u64::from(self.backlog.packets + self.foremost.backlog.packets + self.admitted.backlog.packets);
+        TerminalCounters {
+            packets,
+            bytes,
+            symbols: self.air / super::meter::AIR_UNITS,
+            dropped,
+            marked,
+            queued,
+        }
     }
 }

@@ -5,20 +5,24 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use gsehub_engine::acm::Adapter;
 use gsehub_wire::net::MacAddr;
+use parking_lot::Mutex;
 use rtrb::RingBuffer;
 use rustix::thread::{CpuSet, sched_getaffinity};
 
-use super::threads::WorkerThread;
-use super::{Error, Hub};
+use super::links::Links;
+use super::threads::{Ticker, WorkerThread};
+use super::{Core, Error, Hub};
 use crate::io::heap::HeapPool;
 use crate::io::socket::{FrameSender, FrameSource};
 use crate::io::tuntap::TunTap;
 use crate::io::{Buffer, Link, Pool, PoolSize, is_jumbo};
 use crate::layout::{
-    Directory, Finding, InputPath, Layout, OutputPath, Place, PortId, ReceiverPlan, Tables, WorkerId,
+    Directory, Finding, InputPath, Layout, Listener, OutputPath, Place, PortId, Purpose, ReceiverPlan,
+    Tables, WorkerId,
 };
-use crate::spec::{DeviceName, Spec};
+use crate::spec::{DeviceName, Listen, Spec, Transport};
 use crate::worker::{Downlink, HELD, Idle, Outlet, Parts, Uplink, Worker};
 
 /// The packets that one worker may have on their way to another.
@@ -68,7 +72,7 @@ impl Hub {
         let layout = Layout::new(spec)?;
         let directory = Directory::new(&layout, &spec.terminals)?;
         // Every fault of the spec is found before any device is touched.
-        Tables::new(Arc::new(layout.clone()), &directory.terminals)?;
+        Tables::new(Arc::new(layout.clone()), &directory)?;
         if let Some(carrier) = layout.carriers.iter().find(|carrier| carrier.output.is_none()) {
             let advice =
                 "to run, a carrier needs an `output`, such as { port = \"rf\", to = \"198.51.100.10:5000\" }";
@@ -76,6 +80,7 @@ impl Hub {
         }
         let assembly = Assembly {
             spec,
+            links: Links::new(spec, &layout, directory.adapters(&layout))?,
             cores: cores(&layout)?,
             size: pool_size(spec, &layout),
             layout,
@@ -101,6 +106,7 @@ pub struct Assembly<'a> {
     pub spec: &'a Spec,
     pub layout: Layout,
     directory: Directory,
+    links: Links,
     /// By worker.
     pub cores: Vec<Option<usize>>,
     pub size: PoolSize,
@@ -145,13 +151,13 @@ impl Assembly<'_> {
     }
 
     /// Opens the ports that `backend` has not, and the sockets, and starts the workers.
-    pub fn launch<P: Pool>(mut self, Backend { pools, mut links }: Backend<P>) -> Result<Hub, Error> {
-        for (index, links) in links.iter_mut().enumerate().filter(|(_, links)| links.is_empty()) {
-            *links = self.open_kernel_port(index)?;
+    pub fn launch<P: Pool>(mut self, Backend { pools, links: mut queues }: Backend<P>) -> Result<Hub, Error> {
+        for (index, queues) in queues.iter_mut().enumerate().filter(|(_, queues)| queues.is_empty()) {
+            *queues = self.open_kernel_port(index)?;
         }
-        let Self { spec, layout, directory, cores, machine, .. } = self;
+        let Self { spec, layout, directory, mut links, cores, machine, .. } = self;
         let layout = Arc::new(layout);
-        let tables = Arc::new(Tables::new(layout.clone(), &directory.terminals)?);
+        let tables = Arc::new(Tables::new(layout.clone(), &directory)?);
 
         let mut inboxes: Vec<Vec<_>> = pools.iter().map(|_| Vec::new()).collect();
         let mut outlets = Vec::new();
@@ -168,16 +174,19 @@ impl Assembly<'_> {
                 inboxes.iter_mut().enumerate().map(ring_to).collect(),
             ));
         }
-        for (port, links) in (0..).map(PortId).zip(links) {
-            for (queue, link) in links.into_iter().enumerate() {
+        for (port, queues) in (0..).map(PortId).zip(queues) {
+            for (queue, link) in queues.into_iter().enumerate() {
                 outlets[layout.port(port).workers[queue].index()].add_link(port, queue, link);
             }
         }
 
         let (epoch, mut threads) = (Instant::now(), Vec::new());
         for (index, (outlet, inboxes)) in outlets.into_iter().zip(inboxes).enumerate() {
-            let (uplinks, downlinks) =
-                (uplinks(&layout, &directory, outlet.worker)?, downlinks(&layout, outlet.worker)?);
+            let (uplinks, downlinks) = (
+                uplinks(&layout, &directory, &links.adapters, outlet.worker)?,
+                downlinks(&layout, outlet.worker)?,
+            );
+            let (sockets, mailbox) = (sockets(&layout, outlet.worker)?, links.add_mailbox());
             let idle = match (index < layout.workers.dpdk, layout.workers.count()) {
                 (true, _) if !spec.workers.idle_backoff => Idle::Spin,
                 (false, 1) => Idle::Sleep(SLUMBER),
@@ -191,6 +200,8 @@ impl Assembly<'_> {
                     inboxes,
                     uplinks,
                     downlinks,
+                    sockets,
+                    mailbox,
                     control,
                     idle,
                     epoch,
@@ -198,7 +209,10 @@ impl Assembly<'_> {
             };
             threads.push(WorkerThread::spawn(index, cores[index], make)?);
         }
-        let mut hub = Hub { threads, layout, directory, machine, epoch, drain: spec.workers.drain.0 };
+        let core = Core { threads, layout: layout.clone(), directory: Arc::new(directory), links, epoch };
+        let core = Arc::new(Mutex::new(core));
+        let mut hub =
+            Hub { ticker: Ticker::spawn(core.clone())?, core, layout, machine, drain: spec.workers.drain.0 };
         hub.stats(false)?;
         Ok(hub)
     }
@@ -213,6 +227,7 @@ pub fn facing(kernel_mac: MacAddr) -> MacAddr {
 fn uplinks<B: Buffer>(
     layout: &Layout,
     directory: &Directory,
+    adapters: &[Adapter],
     worker: WorkerId,
 ) -> Result<Vec<Option<Uplink<B>>>, Finding> {
     let open = |index: usize| {
@@ -229,7 +244,11 @@ fn uplinks<B: Buffer>(
                 })?)
             }
         };
-        Ok(Some(Uplink::new(directory.carrier(layout, index), output, socket)))
+        Ok(Some(Uplink::new(
+            directory.carrier(layout, index, &plan.config, &adapters[index]),
+            output,
+            socket,
+        )))
     };
     (0..layout.carriers.len()).map(open).collect()
 }
@@ -240,22 +259,33 @@ fn downlinks(layout: &Layout, worker: WorkerId) -> Result<Vec<Option<Downlink>>,
             InputPath::Port { .. } => None,
             InputPath::Connect(server) => Some(FrameSource::connect(server)),
             InputPath::Socket { listen, transport } => {
-                Some(FrameSource::listen(listen, transport).map_err(|error| {
-                    let advice = if error.kind() == ErrorKind::AddrInUse {
-                        "stop the program that has it, or choose another port"
-                    } else {
-                        "choose an address of this machine, and a port from 1024 up"
-                    };
-                    Place::new("receivers")
-                        .at(&plan.name)
-                        .at("input")
-                        .finding(format!("cannot listen on {listen}: {error}; {advice}"))
-                })?)
+                Some(listen_on(listen, transport, &Place::new("receivers").at(&plan.name).at("input"))?)
             }
         };
         Ok(Downlink::new(plan, socket))
     };
     layout.receivers.iter().map(|plan| (plan.worker == worker).then(|| open(plan)).transpose()).collect()
+}
+
+fn sockets(layout: &Layout, worker: WorkerId) -> Result<Vec<(Purpose, FrameSource)>, Finding> {
+    let open = |listener: &Listener| match listener.input {
+        InputPath::Socket { listen, transport } if worker == layout.workers.kernel() => {
+            Some(listen_on(listen, transport, &listener.place).map(|socket| (listener.purpose, socket)))
+        }
+        _ => None,
+    };
+    layout.listeners.iter().filter_map(open).collect()
+}
+
+fn listen_on(listen: Listen, transport: Transport, place: &Place) -> Result<FrameSource, Finding> {
+    FrameSource::listen(listen, transport).map_err(|error| {
+        let advice = if error.kind() == ErrorKind::AddrInUse {
+            "stop the program that has it, or choose another port"
+        } else {
+            "choose an address of this machine, and a port from 1024 up"
+        };
+        place.finding(format!("cannot listen on {listen}: {error}; {advice}"))
+    })
 }
 
 /// The cores that this process may run on.

@@ -2,15 +2,16 @@
 
 use std::collections::BTreeMap;
 
+use gsehub_engine::classify::Destination;
 use gsehub_engine::reassemble::ReceiverCounters;
 use gsehub_engine::schedule::TerminalCounters;
 use gsehub_wire::gse::Label;
 use gsehub_wire::modcod::Modcod;
 use gsehub_wire::net::MacAddr;
-use gsehub_wire::{Drops, Simd};
+use gsehub_wire::{Drops, Rejection, Rejections, Simd};
 use serde::{Deserialize, Serialize};
 
-use super::Hub;
+use super::{Core, Hub};
 use crate::worker::{Ledger, PortCounters, Report};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -30,6 +31,7 @@ pub struct Stats {
     pub carriers: BTreeMap<String, CarrierStats>,
     /// Their drops are frames and PDUs that never became packets.
     pub receivers: BTreeMap<String, ReceiverCounters>,
+    pub reports: ReportStats,
     /// Empty unless they were asked for.
     pub terminals: BTreeMap<String, TerminalStats>,
 }
@@ -79,22 +81,54 @@ pub struct DeviceStats {
     pub rx_no_buffer: u64,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+/// Of links and of modulators' buffers, by datagram and by command.
+#[derive(Debug, Clone, PartialEq, Eq, Default, Serialize, Deserialize)]
+pub struct ReportStats {
+    pub accepted: u64,
+    pub ignored: Rejections,
+    /// By our own receivers.
+    pub sent: u64,
+}
+
+impl ReportStats {
+    pub(super) fn count(&mut self, outcome: Result<(), Rejection>) {
+        match outcome {
+            Ok(()) => self.accepted += 1,
+            Err(reason) => self.ignored.count(reason),
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct CarrierStats {
     pub frames: u64,
+    /// The empty ones among them.
+    pub idle_frames: u64,
     pub symbols: u64,
     pub packets: u64,
     pub bytes: u64,
     pub queued: u64,
+    /// Packets marked by ECN.
+    pub marked: u64,
+    /// With what the modulator's reports have added.
+    pub trim_ppm: f64,
     pub frames_by_modcod: BTreeMap<String, u64>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct TerminalStats {
     pub label: Label,
     pub modcod: String,
+    /// The last report, while it is fresh.
+    pub esn0_db: Option<f64>,
+    pub adaptive_margin_db: f64,
+    /// Its reports have stopped.
+    pub stale: bool,
     pub packets: u64,
     pub bytes: u64,
+    /// The air time of its packets, at its own MODCOD.
+    pub symbols: u64,
+    pub marked: u64,
     pub queued: u64,
     pub dropped: u64,
 }
@@ -130,7 +164,7 @@ impl PacketStats {
 }
 
 impl Hub {
-    pub(super) fn summarise(&self, report: &Report) -> Stats {
+    pub(super) fn summarise(&self, core: &Core, report: &Report) -> Stats {
         let layout = &self.layout;
         let ports = layout.ports.iter().zip(&report.ports).enumerate().map(|(index, (port, queues))| {
             let sum = |field: fn(&PortCounters) -> u64| queues.iter().map(field).sum();
@@ -154,10 +188,13 @@ impl Hub {
                 plan.name.clone(),
                 CarrierStats {
                     frames: counters.frames.iter().sum(),
+                    idle_frames: counters.idle_frames,
                     symbols: counters.symbols,
                     packets: counters.packets,
                     bytes: counters.bytes,
                     queued: carrier.queued,
+                    marked: counters.marked,
+                    trim_ppm: carrier.trim_ppm,
                     frames_by_modcod: used.map(|(modcod, frames)| (modcod.to_string(), frames)).collect(),
                 },
             )
@@ -165,33 +202,38 @@ impl Hub {
         let receivers = layout.receivers.iter().map(|plan| plan.name.clone()).zip(report.receivers.clone());
         let wants_terminals = report.carriers.iter().any(|carrier| !carrier.terminals.is_empty());
         let terminals =
-            self.directory.terminals.iter().take_while(|_| wants_terminals).map(|(name, plan)| {
-                let counters = report.carriers[usize::from(plan.destination.carrier)].terminals
-                    [plan.destination.terminal.index()];
-                let TerminalCounters { packets, bytes, dropped, queued } = counters;
-                (
-                    name.clone(),
-                    TerminalStats {
-                        label: plan.config.label,
-                        modcod: plan.config.modcod.to_string(),
-                        packets,
-                        bytes,
-                        queued,
-                        dropped,
-                    },
-                )
+            core.directory.terminals.iter().take_while(|_| wants_terminals).filter_map(|(name, plan)| {
+                let Destination { carrier, terminal } = plan.occupant.destination;
+                let TerminalCounters { packets, bytes, symbols, dropped, marked, queued } =
+                    report.carriers[usize::from(carrier)].terminals[terminal.index()];
+                let link = core.links.adapters[usize::from(carrier)].state(terminal)?;
+                let stats = TerminalStats {
+                    label: plan.occupant.config.label,
+                    modcod: link.modcod.to_string(),
+                    esn0_db: link.esn0_db,
+                    adaptive_margin_db: link.adaptive_margin_db,
+                    stale: link.is_stale,
+                    packets,
+                    bytes,
+                    symbols,
+                    marked,
+                    queued,
+                    dropped,
+                };
+                Some((name.clone(), stats))
             });
         Stats {
             backend: if layout.workers.uses_dpdk() { "dpdk" } else { "kernel" }.into(),
             simd: Simd::detect().name().into(),
-            seconds: self.epoch.elapsed().as_secs_f64(),
-            cores: self.threads.iter().map(|thread| thread.core).collect(),
+            seconds: core.epoch.elapsed().as_secs_f64(),
+            cores: core.threads.iter().map(|thread| thread.core).collect(),
             packets: PacketStats::new(&report.ledger, report.queued),
             drops: report.ledger.drops.clone(),
             buffers_in_use: self.machine.buffers_in_use(),
             ports: ports.collect(),
             carriers: carriers.collect(),
             receivers: receivers.collect(),
+            reports: core.links.stats.clone(),
             terminals: terminals.collect(),
         }
     }

@@ -1,18 +1,23 @@
-//! A worker's thread, and the control thread's ends of its two rings.
+//! A worker's thread with the control thread's ends of its two rings, and the thread that tends the links.
 
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rtrb::{Consumer, Producer, RingBuffer};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use super::Error;
+use super::{Core, Error};
 use crate::worker::{AnyWorker, Control, Order};
 
 /// How long a worker may take over an order.
 pub const PATIENCE: Duration = Duration::from_secs(10);
 const NAP: Duration = Duration::from_micros(200);
 const ORDERS: usize = 1024;
+/// The longest that a report waits to be read.
+const TICK: Duration = Duration::from_millis(10);
 
 pub struct WorkerThread {
     index: usize,
@@ -89,5 +94,35 @@ impl Drop for WorkerThread {
         if self.handle.is_some() && self.unanswered == 0 {
             let _ = self.stop();
         }
+    }
+}
+
+/// Tends the links until it is stopped or dropped.
+pub struct Ticker(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
+
+impl Ticker {
+    pub(super) fn spawn(core: Arc<Mutex<Core>>) -> Result<Self, Error> {
+        let (stop, stopped) = mpsc::channel();
+        let work = move || {
+            while stopped.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
+                // A worker that fails here fails the next command too, which has someone to tell.
+                let _ = core.lock().tend_links();
+            }
+        };
+        let handle = std::thread::Builder::new().name("links".into()).spawn(work);
+        Ok(Self(Some((stop, handle.map_err(|error| Error::System(format!("starting a thread: {error}")))?))))
+    }
+
+    pub fn stop(&mut self) {
+        if let Some((stop, handle)) = self.0.take() {
+            drop(stop);
+            let _ = handle.join();
+        }
+    }
+}
+
+impl Drop for Ticker {
+    fn drop(&mut self) {
+        self.stop();
     }
 }

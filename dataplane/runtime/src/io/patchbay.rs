@@ -74,6 +74,12 @@ impl Patchbay {
         count
     }
 
+    pub(crate) fn discard_received(&mut self) {
+        for cable in (0..self.cables.len()).map(Cable) {
+            while self.receive(cable, |_, _| ()) > 0 {}
+        }
+    }
+
     /// Takes the cables away, and says how many of our buffers have not come back.
     pub fn close(self) -> u64 {
         let pools = self.pools;

@@ -1,29 +1,38 @@
 //! Carriers: their streams, their MODCODs and the way to their modulator.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
-use gsehub_engine::queue::QueueLimits;
-use gsehub_engine::schedule::{CarrierConfig, StreamConfig};
+use gsehub_engine::MILLISECOND;
+use gsehub_engine::queue::{Backlog, CodelConfig, QueueLimits};
+use gsehub_engine::schedule::{CarrierConfig, Pacing, Service, StreamConfig, TerminalConfig};
 use gsehub_wire::bbframe::Framing;
-use gsehub_wire::gse::SenderOptions;
-use gsehub_wire::modcod::{FrameLength, Modcod, ModcodName, Standard};
+use gsehub_wire::gse::{Label, SenderOptions};
+use gsehub_wire::modcod::Standard;
 use gsehub_wire::net::udp;
 
-use super::{Finding, InterfaceId, Layout, Place, WorkerId};
-use crate::spec::{CarrierSpec, Encapsulation, OutputSpec, StreamSpec, Transport};
+use super::modcods::Modcods;
+use super::{Finding, InterfaceId, Layout, Place, WorkerId, services};
+use crate::io::SMALL;
+use crate::spec::{
+    Bounded, Burst, CarrierSpec, Encapsulation, Mode, OutputSpec, Period, QueueSpec, Rate, RatesSpec,
+    SignallingSpec, Size, StreamSpec, Transport,
+};
+
+const MAX_TRIM_PPM: f64 = 10_000.0;
+const MAX_QUEUE_BYTES: u32 = 1 << 31;
 
 #[derive(Debug, Clone)]
 pub(crate) struct CarrierPlan {
     pub name: String,
     pub config: CarrierConfig,
+    pub modcods: Modcods,
     pub worker: WorkerId,
     /// `None` serves for files only.
     pub output: Option<Output>,
-    pub(super) stream_names: Vec<String>,
+    pub(super) signalling: Option<TerminalConfig>,
     pub(super) mtu: u16,
-    standard: Standard,
-    frames: Option<FrameLength>,
-    default_modcod: Option<ModcodName>,
+    stream_names: Vec<String>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -41,39 +50,41 @@ pub(crate) enum OutputPath {
 }
 
 impl CarrierPlan {
-    /// All that the carrier can send.
-    pub(super) fn modcods(&self) -> impl Iterator<Item = Modcod> {
-        Modcod::all().filter(|&modcod| self.choose(modcod.into()) == Some(modcod))
+    /// The stream that the key `stream` names.
+    pub(super) fn stream(&self, name: Option<&str>, place: &Place) -> Result<u8, Finding> {
+        let Some(name) = name else {
+            let several = || format!("carrier {:?} has several streams; name one with `stream`", self.name);
+            return place.ensure(self.stream_names.len() <= 1, several).map(|()| 0);
+        };
+        place
+            .at("stream")
+            .find("stream", name, self.stream_names.iter().map(String::as_str))
+            .map(|index| index as u8)
     }
 
-    /// The frame length at which this carrier sends a MODCOD.
-    fn choose(&self, name: ModcodName) -> Option<Modcod> {
-        let lengths = [FrameLength::Normal, FrameLength::Short]
-            .into_iter()
-            .filter(|&length| self.frames.is_none_or(|only| only == length));
-        lengths.filter_map(|length| name.at(length)).find(|modcod| modcod.standard() <= self.standard)
-    }
-
-    /// The MODCOD of a terminal that names `wanted`, or none.
-    pub(super) fn modcod(&self, wanted: Option<ModcodName>, place: &Place) -> Result<Modcod, Finding> {
-        // Every terminal of either standard decodes the first of all.
-        let name = wanted.or(self.default_modcod).or(Modcod::all().next().map(ModcodName::from));
-        name.and_then(|name| self.choose(name)).ok_or_else(|| {
-            let name = name.map(|name| name.to_string()).unwrap_or_default();
-            let in_s2x = Self { standard: Standard::S2x, ..self.clone() }
-                .modcods()
-                .any(|modcod| modcod.name() == name);
-            place.at("modcod").finding(if in_s2x {
-                format!("{name} needs `standard = \"dvb-s2x\"` on carrier {:?}", self.name)
-            } else {
-                format!("{name} does not exist at the length that `frames` sets on carrier {:?}", self.name)
-            })
+    fn signalling(&self, spec: &SignallingSpec, place: &Place) -> Result<TerminalConfig, Finding> {
+        // Its input is not authenticated, and must not be able to fill the carrier.
+        let rates = RatesSpec {
+            pir: spec.pir.or(Some(Rate::Symbols(self.config.symbols_per_second.get() / 20))),
+            pir_burst: Some(Burst::Time(Period(Duration::from_secs(1)))),
+            ..RatesSpec::default()
+        };
+        Ok(TerminalConfig {
+            stream: self.stream(spec.stream.as_deref(), place)?,
+            service: services::service(rates, place)?,
+            is_signalling: true,
+            ..TerminalConfig::new(spec.label.unwrap_or(Label::NONE))
         })
     }
 }
 
 impl Layout {
-    pub(super) fn add_carrier(&mut self, name: &str, spec: &CarrierSpec) -> Result<(), Finding> {
+    pub(super) fn add_carrier(
+        &mut self,
+        name: &str,
+        spec: &CarrierSpec,
+        groups: Vec<Service>,
+    ) -> Result<(), Finding> {
         let place = Place::named("carriers", name)?;
         place.at("roll_off").ensure(spec.roll_off.standard() <= spec.standard, || {
             "a roll-off below 0.20 needs `standard = \"dvb-s2x\"`".into()
@@ -87,30 +98,44 @@ impl Layout {
             Some(OutputPath::Socket { .. }) => None,
             None => Some(&[WorkerId(0)][..]),
         };
-        let defaults = QueueLimits::default();
-        let queue = QueueLimits {
-            bytes: spec.queue.bytes.map_or(defaults.bytes, |size| size.0),
-            packets: spec.queue.packets.map_or(defaults.packets, |packets| packets.get()),
-            buffers: spec.queue.buffers.map_or(defaults.buffers, |buffers| buffers.get()),
-        };
-        let plan = CarrierPlan {
-            name: name.into(),
-            config: CarrierConfig {
-                symbols_per_second: spec.symbol_rate.0,
-                pilots: spec.pilots,
-                roll_off: spec.roll_off,
-                streams: streams(spec, &place.at("streams"))?,
-                queue,
+        place.at("pacing").at("trim_ppm").ensure(spec.pacing.trim_ppm.abs() <= MAX_TRIM_PPM, || {
+            format!("give -{MAX_TRIM_PPM} to {MAX_TRIM_PPM} parts in a million")
+        })?;
+        let modcods = Modcods::new(name, spec, &place)?;
+        let defaults = CarrierConfig::new(spec.symbol_rate.0, modcods.ladder.clone());
+        let config = CarrierConfig {
+            roll_off: spec.roll_off,
+            ccm: spec.mode == Mode::Ccm,
+            streams: streams(spec, &place.at("streams"))?,
+            queue: queue_limits(&spec.queue),
+            codel: codel(&spec.queue, &place.at("queue"))?,
+            classes: self.services.classes,
+            groups,
+            fairness: spec.fairness,
+            priority_cap: spec.priority_cap.map_or(defaults.priority_cap, |cap| cap.0),
+            pacing: Pacing {
+                trim_ppm: spec.pacing.trim_ppm,
+                buffer_target: spec.pacing.buffer_target.map(Period::nanos),
             },
+            idle_frames: Some(spec.pacing.idle_frames.map_or(100 * MILLISECOND, Period::nanos))
+                .filter(|&silence| silence > 0),
+            ..defaults
+        };
+        let mut plan = CarrierPlan {
+            name: name.into(),
+            config,
+            modcods,
             worker: self.workers.owner(spec.core, port_workers, self.carriers.len(), &place)?,
             output,
-            stream_names: spec.streams.keys().cloned().collect(),
+            signalling: None,
             mtu: spec.mtu.map_or(u16::MAX, |mtu| mtu.as_u16()),
-            standard: spec.standard,
-            frames: spec.frames,
-            default_modcod: spec.modcod,
+            stream_names: spec.streams.keys().cloned().collect(),
         };
-        plan.modcod(None, &place)?;
+        plan.signalling = spec
+            .signalling
+            .as_ref()
+            .map(|spec| plan.signalling(spec, &place.at("signalling")))
+            .transpose()?;
         self.carriers.push(plan);
         place.at("queue").ensure(self.queue_buffers() <= 1 << 24, || {
             "all carriers together may queue 16,777,216 buffers".into()
@@ -119,7 +144,7 @@ impl Layout {
 
     /// The buffers that the queues of all carriers can hold.
     pub(crate) fn queue_buffers(&self) -> u64 {
-        self.carriers.iter().map(|carrier| u64::from(carrier.config.queue.buffers)).sum()
+        self.carriers.iter().map(|carrier| u64::from(carrier.config.queue.carrier.packets)).sum()
     }
 
     fn output(&self, spec: &OutputSpec, place: &Place) -> Result<Output, Finding> {
@@ -127,22 +152,13 @@ impl Layout {
         place.at("segment").ensure(spec.segment.is_none() || transport == Transport::Udp, || {
             "TCP has no datagrams to cut frames into".into()
         })?;
-        let path = match &spec.port {
-            None => {
-                place.at("vlan").ensure(spec.vlan.is_none(), || "a VLAN needs a `port`".into())?;
-                OutputPath::Socket { to, transport }
-            }
-            Some(port) => {
-                let port = self.port(self.find_port(port, &place.at("port"))?);
+        let path = match self.find_interface(spec.port.as_deref(), spec.vlan, place)? {
+            None => OutputPath::Socket { to, transport },
+            Some(id) => {
+                let (interface, port) = (self.interface(id), self.port(self.interface(id).port));
                 place.at("port").ensure(transport == Transport::Udp && !port.is_tun(), || {
                     "TCP and TUN devices go through the kernel; remove `port` to use a socket".into()
                 })?;
-                let id = port.interface(spec.vlan.map_or(0, |vlan| vlan.as_u16())).ok_or_else(|| {
-                    place
-                        .at("vlan")
-                        .finding(format!("name one of the VLANs that port {:?} routes", port.name))
-                })?;
-                let interface = self.interface(id);
                 let way = interface
                     .next_hop(to.ip())
                     .and_then(|next_hop| Some((next_hop, interface.address_facing(to.ip())?)));
@@ -170,7 +186,7 @@ impl Layout {
 
 fn streams(spec: &CarrierSpec, place: &Place) -> Result<Vec<StreamConfig>, Finding> {
     let mut configs: Vec<StreamConfig> = Vec::new();
-    for (name, &StreamSpec { isi, encapsulation, lite, label_reuse }) in &spec.streams {
+    for (name, &StreamSpec { isi, encapsulation, lite, label_reuse, .. }) in &spec.streams {
         let (place, hem) = (place.at(name), encapsulation == Encapsulation::GseHem);
         place.ensure(isi.is_some() || spec.streams.len() == 1, || {
             "each of several streams needs an `isi`".into()
@@ -184,4 +200,37 @@ fn streams(spec: &CarrierSpec, place: &Place) -> Result<Vec<StreamConfig>, Findi
         configs.push(StreamConfig { isi, options: SenderOptions { hem, lite, reuse_labels: label_reuse } });
     }
     Ok(if configs.is_empty() { vec![StreamConfig::default()] } else { configs })
+}
+
+/// A limit that is not given is wide enough for those that are.
+fn queue_limits(spec: &QueueSpec) -> QueueLimits {
+    let defaults = QueueLimits::default();
+    let bytes = |size: Option<Size>, default: u32| size.map_or(default.min(MAX_QUEUE_BYTES), |size| size.0);
+    let class = Backlog {
+        packets: spec.packets.map_or(defaults.class.packets, Bounded::get),
+        bytes: bytes(spec.bytes, defaults.class.bytes),
+    };
+    let terminal = Backlog {
+        packets: spec.terminal_packets.map_or(defaults.terminal.packets.max(2 * class.packets), Bounded::get),
+        bytes: bytes(spec.terminal_bytes, defaults.terminal.bytes.max(2 * class.bytes)),
+    };
+    let packets = spec.buffers.map_or(defaults.carrier.packets, Bounded::get);
+    let carrier = Backlog {
+        packets,
+        bytes: bytes(spec.total_bytes, defaults.carrier.bytes.max(packets.saturating_mul(SMALL as u32))),
+    };
+    QueueLimits { class, terminal, carrier }
+}
+
+fn codel(spec: &QueueSpec, place: &Place) -> Result<CodelConfig, Finding> {
+    let defaults = CodelConfig::default();
+    let config = CodelConfig {
+        target: spec.target.map_or(defaults.target, Period::nanos),
+        interval: spec.interval.map_or(defaults.interval, Period::nanos),
+        ecn: spec.ecn.unwrap_or(defaults.ecn),
+    };
+    for (key, time) in [("target", config.target), ("interval", config.interval)] {
+        place.at(key).ensure(time >= MILLISECOND, || "give at least 1 ms".into())?;
+    }
+    Ok(config)
 }

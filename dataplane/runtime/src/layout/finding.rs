@@ -12,7 +12,7 @@ pub struct Finding {
 
 /// A place in a spec.
 #[derive(Debug, Clone)]
-pub(crate) struct Place(Vec<String>);
+pub struct Place(Vec<String>);
 
 impl Place {
     pub fn new(key: &str) -> Self {
@@ -39,6 +39,10 @@ impl Place {
         if holds { Ok(()) } else { Err(self.finding(message())) }
     }
 
+    pub fn ensure_at_most(&self, count: usize, limit: usize) -> Result<(), Finding> {
+        self.ensure(count <= limit, || format!("there are {count}, and the limit is {limit}"))
+    }
+
     /// The position of `name` among the `known` objects of its `kind`.
     pub fn find<'a>(
         &self,
@@ -46,13 +50,20 @@ impl Place {
         name: &str,
         known: impl Iterator<Item = &'a str> + Clone,
     ) -> Result<usize, Finding> {
-        known.clone().position(|other| other == name).ok_or_else(|| {
-            let listed: Vec<String> = known.clone().take(8).map(|other| format!("{other:?}")).collect();
-            self.finding(match nearest(name, known) {
-                Some(near) => format!("there is no {kind} {name:?}; did you mean {near:?}?"),
-                None if listed.is_empty() => format!("there is no {kind} {name:?}, nor any other"),
-                None => format!("there is no {kind} {name:?}; choose among {}", listed.join(", ")),
-            })
+        known.clone().position(|other| other == name).ok_or_else(|| self.missing(kind, name, known))
+    }
+
+    pub fn missing<'a>(
+        &self,
+        kind: &str,
+        name: &str,
+        known: impl Iterator<Item = &'a str> + Clone,
+    ) -> Finding {
+        let listed: Vec<String> = known.clone().take(8).map(|other| format!("{other:?}")).collect();
+        self.finding(match nearest(name, known) {
+            Some(near) => format!("there is no {kind} {name:?}; did you mean {near:?}?"),
+            None if listed.is_empty() => format!("there is no {kind} {name:?}, nor any other"),
+            None => format!("there is no {kind} {name:?}; choose among {}", listed.join(", ")),
         })
     }
 }

@@ -3,27 +3,31 @@
 mod carriers;
 mod directory;
 mod finding;
+mod listeners;
+mod modcods;
 mod ports;
 mod receivers;
+mod services;
+mod survey;
 mod tables;
+mod terminals;
 mod workers;
 
 pub(crate) use carriers::{CarrierPlan, Output, OutputPath};
-pub(crate) use directory::Directory;
-pub(crate) use finding::Place;
-pub use finding::{Finding, nearest};
+pub(crate) use directory::{Directory, Occupant};
+pub use finding::{Finding, Place, nearest};
+pub(crate) use listeners::{Listener, Purpose, ReportPath, ReportPlan};
 pub(crate) use ports::{Interface, InterfaceId, PortId, PortPlan};
 pub(crate) use receivers::{InputPath, ReceiverPlan};
-pub(crate) use tables::{Tables, Target, TerminalPlan};
+pub use survey::{CarrierSummary, Survey, survey};
+pub(crate) use tables::{Tables, Target};
+pub(crate) use terminals::TerminalPlan;
 pub(crate) use workers::{WorkerId, Workers};
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
-
 use gsehub_engine::classify::Vrf;
-use gsehub_wire::modcod::Modcod;
 
-use crate::spec::Spec;
+use crate::spec::{Spec, VlanId};
+use services::Services;
 
 const DEFAULT_VRF: &str = "default";
 const MAX_PORTS: usize = 32;
@@ -40,7 +44,8 @@ pub(crate) struct Layout {
     pub interfaces: Vec<Interface>,
     pub carriers: Vec<CarrierPlan>,
     pub receivers: Vec<ReceiverPlan>,
-    plans: Vec<String>,
+    pub listeners: Vec<Listener>,
+    pub services: Services,
 }
 
 impl Layout {
@@ -51,8 +56,7 @@ impl Layout {
             ("carriers", spec.carriers.len(), MAX_CARRIERS),
             ("receivers", spec.receivers.len(), MAX_RECEIVERS),
         ] {
-            Place::new(key)
-                .ensure(count <= limit, || format!("there are {count}, and the limit is {limit}"))?;
+            Place::new(key).ensure_at_most(count, limit)?;
         }
         let mut layout = Self {
             workers: Workers::new(spec)?,
@@ -61,11 +65,15 @@ impl Layout {
             interfaces: Vec::new(),
             carriers: Vec::new(),
             receivers: Vec::new(),
-            plans: spec.plans.keys().cloned().collect(),
+            listeners: Vec::new(),
+            services: Services::new(spec)?,
         };
         layout.add_ports(&spec.ports)?;
-        spec.carriers.iter().try_for_each(|(name, carrier)| layout.add_carrier(name, carrier))?;
+        for (name, carrier) in &spec.carriers {
+            layout.add_carrier(name, carrier, services::groups_on(spec, name)?)?;
+        }
         layout.add_receivers(&spec.receivers)?;
+        layout.add_listeners(spec)?;
         Ok(layout)
     }
 
@@ -84,79 +92,24 @@ impl Layout {
         place.find("port", name, configured.map(|port| port.name.as_str())).map(|index| PortId(index as u16))
     }
 
+    /// The interface that the keys `port` and `vlan` name, or `None` for a socket of the kernel.
+    fn find_interface(
+        &self,
+        port: Option<&str>,
+        vlan: Option<VlanId>,
+        place: &Place,
+    ) -> Result<Option<InterfaceId>, Finding> {
+        let Some(name) = port else {
+            return place.at("vlan").ensure(vlan.is_none(), || "a VLAN needs a `port`".into()).map(|()| None);
+        };
+        let interface =
+            self.port(self.find_port(name, &place.at("port"))?).interface(vlan.map_or(0, VlanId::as_u16));
+        let missing = || place.at("vlan").finding(format!("name one of the VLANs that port {name:?} routes"));
+        interface.ok_or_else(missing).map(Some)
+    }
+
     fn find_vrf(&self, name: Option<&str>, place: &Place) -> Result<Vrf, Finding> {
         let names = self.vrfs.iter().map(String::as_str);
         place.at("vrf").find("VRF", name.unwrap_or(DEFAULT_VRF), names).map(|index| Vrf(index as u16))
     }
-}
-
-/// What a valid [`Spec`] amounts to.
-#[derive(Debug, Clone)]
-pub struct Survey {
-    pub uses_dpdk: bool,
-    pub carriers: BTreeMap<String, CarrierSummary>,
-    pub warnings: Vec<Finding>,
-}
-
-#[derive(Debug, Clone)]
-pub struct CarrierSummary {
-    /// All that it can send.
-    pub modcods: Vec<Modcod>,
-    /// How many terminals are at each.
-    pub terminals: BTreeMap<Modcod, usize>,
-}
-
-/// Checks a spec without touching the machine.
-pub fn survey(spec: &Spec) -> Result<Survey, Finding> {
-    let layout = Arc::new(Layout::new(spec)?);
-    let terminals = Directory::new(&layout, &spec.terminals)?.terminals;
-    Tables::new(layout.clone(), &terminals)?;
-
-    let mut carriers: Vec<CarrierSummary> = layout
-        .carriers
-        .iter()
-        .map(|carrier| CarrierSummary { modcods: carrier.modcods().collect(), terminals: BTreeMap::new() })
-        .collect();
-    for terminal in terminals.values() {
-        *carriers[usize::from(terminal.destination.carrier)]
-            .terminals
-            .entry(terminal.config.modcod)
-            .or_default() += 1;
-    }
-    let carriers = spec.carriers.keys().cloned().zip(carriers).collect();
-    Ok(Survey { uses_dpdk: layout.workers.uses_dpdk(), carriers, warnings: warnings(spec, &layout) })
-}
-
-fn warnings(spec: &Spec, layout: &Layout) -> Vec<Finding> {
-    let mut warnings = Vec::new();
-    if spec.carriers.is_empty() && spec.receivers.is_empty() {
-        warnings.push(
-            Place::new("carriers")
-                .finding("there are no carriers and no receivers, so nothing crosses the air"),
-        );
-    }
-    if !spec.plans.is_empty() {
-        warnings.push(
-            Place::new("plans")
-                .finding("this version does not enforce plans: terminals share the air by round robin"),
-        );
-    }
-    if let Some(name) = spec.terminals.iter().find_map(|(name, terminal)| {
-        (terminal.routes.is_empty() && terminal.bridge.is_empty()).then_some(name)
-    }) {
-        warnings.push(
-            Place::new("terminals")
-                .at(name)
-                .finding("it has no `routes` and no `bridge`, so nothing will be sent to it"),
-        );
-    }
-    let queued = layout.queue_buffers();
-    if spec.workers.buffers.is_some_and(|buffers| u64::from(buffers.get()) <= queued) {
-        warnings.push(
-            Place::new("workers")
-                .at("buffers")
-                .finding(format!("the carriers may queue {queued}, which leaves none for reception")),
-        );
-    }
-    warnings
 }

@@ -8,7 +8,7 @@ use gsehub_engine::reassemble::ReceiverConfig;
 use gsehub_wire::bbframe::Framing;
 use gsehub_wire::gse::LabelFilter;
 
-use super::{Finding, InterfaceId, Layout, OutputPath, Place, PortId, PortPlan, WorkerId};
+use super::{Finding, InterfaceId, Layout, OutputPath, Place, PortId, PortPlan, ReportPlan, WorkerId};
 use crate::spec::{InputSpec, Listen, ReceiverSpec, Transport};
 
 #[derive(Debug, Clone)]
@@ -24,6 +24,7 @@ pub(crate) struct ReceiverPlan {
     /// For bridged frames, of these VLANs or of all.
     pub bridge: Option<PortId>,
     pub vlans: Vec<u16>,
+    pub report: Option<ReportPlan>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -41,11 +42,11 @@ impl InputPath {
             && listen.address.is_none_or(|address| address.is_unspecified() || address == destination))
     }
 
-    fn port(&self) -> Option<PortId> {
+    pub fn port(&self) -> Option<PortId> {
         if let Self::Port { port, .. } = *self { Some(port) } else { None }
     }
 
-    fn clashes_with(&self, other: &Self) -> bool {
+    pub(super) fn clashes_with(&self, other: &Self) -> bool {
         let overlap = |a: Listen, b: Listen| {
             a.port == b.port
                 && a.address
@@ -96,6 +97,11 @@ impl Layout {
                 lan: None,
                 bridge: None,
                 vlans: spec.vlans.iter().map(|vlan| vlan.as_u16()).collect(),
+                report: spec
+                    .report
+                    .as_ref()
+                    .map(|report| self.report(report, &place.at("report")))
+                    .transpose()?,
             });
         }
         // Only now is it known which ports carry frames.
@@ -138,7 +144,7 @@ impl Layout {
             || outputs.any(|output| matches!(output.path, OutputPath::Port { interface, .. } if self.interface(interface).port == port))
     }
 
-    fn input(&self, spec: &InputSpec, place: &Place) -> Result<InputPath, Finding> {
+    pub(super) fn input(&self, spec: &InputSpec, place: &Place) -> Result<InputPath, Finding> {
         let through_kernel =
             || "TCP and TUN devices go through the kernel; remove `port` to use a socket".to_owned();
         match (spec.listen, spec.connect, &spec.port) {

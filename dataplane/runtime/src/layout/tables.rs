@@ -1,25 +1,15 @@
-//! Terminals, and the tables that lead packets to them. These change while a hub runs.
+//! The tables that lead packets to terminals. These change while a hub runs.
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use gsehub_engine::classify::{Attachment, BridgeTable, Destination, RouteTable, Vrf};
-use gsehub_engine::schedule::{TerminalConfig, TerminalId};
+use gsehub_engine::classify::{BridgeTable, Destination, RouteTable};
 use gsehub_wire::gse::Label;
 use ipnet::IpNet;
 
-use super::{Finding, InputPath, InterfaceId, Layout, Place};
-use crate::spec::{BridgeSpec, Prefix, TerminalSpec};
-
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) struct TerminalPlan {
-    pub destination: Destination,
-    pub config: TerminalConfig,
-    vrf: Vrf,
-    routes: Vec<Prefix>,
-    bridge: Vec<BridgeSpec>,
-}
+use super::{Directory, Finding, InputPath, InterfaceId, Layout, Occupant, Place, TerminalPlan};
+use crate::spec::BridgeSpec;
 
 /// Where a route leads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -43,58 +33,13 @@ pub(crate) struct Tables {
     pub bridge: BridgeTable,
 }
 
-impl Layout {
-    /// `place_on` gives the terminal its id on the carrier of that number.
-    pub(crate) fn terminal(
-        &self,
-        name: &str,
-        spec: &TerminalSpec,
-        place_on: impl FnOnce(u16) -> TerminalId,
-    ) -> Result<TerminalPlan, Finding> {
-        let place = Place::named("terminals", name)?;
-        let index = place.at("carrier").find(
-            "carrier",
-            &spec.carrier,
-            self.carriers.iter().map(|carrier| carrier.name.as_str()),
-        )?;
-        let carrier = &self.carriers[index];
-        let stream = match &spec.stream {
-            Some(stream) => {
-                place.at("stream").find("stream", stream, carrier.stream_names.iter().map(String::as_str))?
-            }
-            None => {
-                place.ensure(carrier.stream_names.len() <= 1, || {
-                    format!("carrier {:?} has several streams; name one with `stream`", carrier.name)
-                })?;
-                0
-            }
-        };
-        if let Some(plan) = &spec.plan
-            && self.plans.binary_search(plan).is_err()
-        {
-            place.at("plan").find("plan", plan, self.plans.iter().map(String::as_str))?;
-        }
-        Ok(TerminalPlan {
-            config: TerminalConfig {
-                stream: stream as u8,
-                label: spec.label.unwrap_or(Label::NONE),
-                modcod: carrier.modcod(spec.modcod, &place)?,
-            },
-            vrf: self.find_vrf(spec.vrf.as_deref(), &place)?,
-            routes: spec.routes.clone(),
-            bridge: spec.bridge.clone(),
-            destination: Destination { carrier: index as u16, terminal: place_on(index as u16) },
-        })
-    }
-}
-
 impl Tables {
-    pub fn new(layout: Arc<Layout>, terminals: &BTreeMap<String, TerminalPlan>) -> Result<Self, Finding> {
+    pub fn new(layout: Arc<Layout>, directory: &Directory) -> Result<Self, Finding> {
         let mut tables = Self { layout, routes: RouteTable::default(), bridge: BridgeTable::default() };
         tables.add_ground_routes()?;
-        let (mut labels, mut stations) = (HashMap::new(), HashMap::new());
+        let (terminals, mut labels) = (&directory.terminals, HashMap::new());
         for (name, terminal) in terminals {
-            let TerminalPlan { destination, config, vrf, .. } = *terminal;
+            let TerminalPlan { occupant: Occupant { destination, config, .. }, vrf, .. } = *terminal;
             let place = || Place::new("terminals").at(name);
             if !config.label.is_group()
                 && let Some(other) = labels.insert((destination.carrier, config.label), name)
@@ -125,19 +70,20 @@ impl Tables {
             for (index, BridgeSpec { vlan, macs }) in terminal.bridge.iter().enumerate() {
                 let vlan = vlan.map_or(0, |vlan| vlan.as_u16());
                 for mac in macs {
-                    if let Some(other) = stations.insert((vrf, vlan, *mac), name) {
+                    if let Some(other) = tables.bridge.add_station(vrf, vlan, *mac, destination) {
+                        let other =
+                            tables.describe(Target::Terminal { destination: other, mtu: 0 }, terminals);
                         return Err(place()
                             .at("bridge")
                             .at(index)
-                            .finding(format!("{mac} is already behind terminal {other:?} on this VLAN")));
+                            .finding(format!("{mac} is already behind {other} on this VLAN")));
                     }
                 }
-                tables.bridge.attach(
-                    vrf,
-                    vlan,
-                    Attachment { destination, stream: config.stream, modcod: config.modcod, macs },
-                );
             }
+        }
+        for (segment, flood) in &directory.floods {
+            let destination = Destination { carrier: segment.carrier, terminal: flood.terminal };
+            tables.bridge.add_flood(segment.vrf, segment.vlan, destination);
         }
         Ok(tables)
     }
@@ -158,7 +104,7 @@ impl Tables {
                 .routes
                 .iter()
                 .map(|&(prefix, via)| (prefix, via.map_or(Target::Link(id), |via| Target::Gateway(id, via))));
-            let groups = layout.receivers.iter().filter_map(|receiver| match receiver.input {
+            let groups = layout.inputs().filter_map(|input| match input {
                 InputPath::Port { port, listen } if port == interface.port => {
                     listen.address.filter(IpAddr::is_multicast)
                 }
@@ -185,7 +131,7 @@ impl Tables {
             Target::Terminal { destination, .. } => {
                 let name = terminals
                     .iter()
-                    .find(|(_, terminal)| terminal.destination == destination)
+                    .find(|(_, terminal)| terminal.occupant.destination == destination)
                     .map(|(name, _)| name.as_str());
                 format!("terminal {:?}", name.unwrap_or_default())
             }

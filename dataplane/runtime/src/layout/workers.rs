@@ -46,7 +46,13 @@ impl Workers {
 
         let has_sockets =
             spec.carriers.values().flat_map(|carrier| &carrier.output).any(|output| output.port.is_none())
-                || spec.receivers.values().any(|receiver| receiver.input.port.is_none());
+                || spec.receivers.values().any(|receiver| receiver.input.port.is_none())
+                || spec
+                    .carriers
+                    .values()
+                    .flat_map(|carrier| &carrier.signalling)
+                    .any(|signalling| signalling.input.port.is_none())
+                || spec.reports.iter().any(|reports| reports.input.port.is_none());
         Ok(Self { dpdk, has_kernel: dpdk == 0 || has_sockets || !devices().all(is_dpdk), cores })
     }
 

@@ -2,13 +2,17 @@
 
 use std::collections::BTreeMap;
 
+use gsehub_engine::schedule::Fairness;
 use gsehub_wire::bbframe::{Framing, RollOff};
 use gsehub_wire::gse::Label;
 use gsehub_wire::modcod::{FrameLength, ModcodName, Standard};
 use gsehub_wire::net::MacAddr;
 use serde::{Deserialize, Serialize};
 
-use super::{Bounded, Endpoint, Listen, Prefix, Rate, Size, SymbolRate, VlanId};
+use super::{
+    AcmSpec, Bounded, Decibels, Endpoint, FrameName, Listen, ListenSpec, Mode, PacingSpec, Percent, Period,
+    Prefix, Rate, ReportSpec, Size, SymbolRate, VlanId,
+};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -20,10 +24,26 @@ pub struct CarrierSpec {
     pub pilots: bool,
     #[serde(default)]
     pub roll_off: RollOff,
-    /// Unset, frames are normal wherever the MODCOD has a normal frame.
+    #[serde(default)]
+    pub mode: Mode,
+    /// Unset, each frame has the length that costs fewer symbols.
     pub frames: Option<FrameLength>,
-    /// For terminals that name none. Unset, it is the most robust.
+    /// For terminals that name none, until they report. Unset, it is the most robust.
     pub modcod: Option<ModcodName>,
+    /// All that may be sent. Unset, it is all of the standard.
+    pub modcods: Option<Vec<ModcodName>>,
+    /// In place of the ideal Es/N0.
+    #[serde(default)]
+    pub thresholds: BTreeMap<FrameName, Decibels>,
+    #[serde(default)]
+    pub acm: AcmSpec,
+    #[serde(default)]
+    pub fairness: Fairness,
+    /// The air that priority classes may take beyond their terminals' shares.
+    pub priority_cap: Option<Percent>,
+    #[serde(default)]
+    pub pacing: PacingSpec,
+    pub signalling: Option<SignallingSpec>,
     /// The largest IP packet to send over the air.
     pub mtu: Option<Bounded<576, 65_535>>,
     pub output: Option<OutputSpec>,
@@ -33,6 +53,19 @@ pub struct CarrierSpec {
     pub queue: QueueSpec,
     /// One of the workers' cores.
     pub core: Option<u32>,
+}
+
+/// Each datagram becomes a PDU.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SignallingSpec {
+    pub input: ListenSpec,
+    /// Needed only where the carrier has several.
+    pub stream: Option<String>,
+    pub label: Option<Label>,
+    /// The Protocol_Type.
+    pub protocol: Option<Bounded<0, 65_535>>,
+    pub pir: Option<Rate>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -65,11 +98,13 @@ pub struct StreamSpec {
     /// Keep to the limits of GSE-Lite.
     pub lite: bool,
     pub label_reuse: bool,
+    /// In place of the carrier's.
+    pub modcod: Option<ModcodName>,
 }
 
 impl Default for StreamSpec {
     fn default() -> Self {
-        Self { isi: None, encapsulation: Encapsulation::Gse, lite: false, label_reuse: true }
+        Self { isi: None, encapsulation: Encapsulation::Gse, lite: false, label_reuse: true, modcod: None }
     }
 }
 
@@ -87,8 +122,16 @@ pub struct QueueSpec {
     pub bytes: Option<Size>,
     /// For each terminal and class.
     pub packets: Option<Bounded<1, 4_194_304>>,
+    pub terminal_bytes: Option<Size>,
+    pub terminal_packets: Option<Bounded<1, 4_194_304>>,
+    /// For the whole carrier.
+    pub total_bytes: Option<Size>,
     /// For the whole carrier.
     pub buffers: Option<Bounded<16, 4_194_304>>,
+    /// CoDel's.
+    pub target: Option<Period>,
+    pub interval: Option<Period>,
+    pub ecn: Option<bool>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -111,11 +154,12 @@ pub struct ReceiverSpec {
     /// The VLANs of the bridged frames to deliver, with 0 for untagged. Empty, it delivers all.
     #[serde(default)]
     pub vlans: Vec<Bounded<0, 4094>>,
+    pub report: Option<ReportSpec>,
     /// One of the workers' cores.
     pub core: Option<u32>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct InputSpec {
     /// Unset, frames arrive through a socket of the kernel.
@@ -129,13 +173,6 @@ pub struct InputSpec {
 }
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct PlanSpec {
-    pub cir: Option<Rate>,
-    pub pir: Option<Rate>,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct TerminalSpec {
     pub carrier: String,
@@ -147,8 +184,15 @@ pub struct TerminalSpec {
     #[serde(default)]
     pub bridge: Vec<BridgeSpec>,
     pub vrf: Option<String>,
+    pub group: Option<String>,
     pub plan: Option<String>,
+    /// Fixed, in place of link adaptation.
     pub modcod: Option<ModcodName>,
+    pub min_modcod: Option<ModcodName>,
+    pub max_modcod: Option<ModcodName>,
+    /// Makes it a multicast channel, at the MODCOD of the weakest of these terminals.
+    #[serde(default)]
+    pub members: Vec<String>,
     pub description: Option<String>,
 }
 

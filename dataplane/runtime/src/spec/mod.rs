@@ -4,17 +4,23 @@
 
 mod air;
 mod ground;
+mod link;
+mod service;
 mod units;
 mod values;
 
 pub use air::*;
 pub use ground::*;
-pub use units::{Period, Rate, Size, SymbolRate};
-pub use values::{Address, Bounded, DeviceName, Endpoint, Listen, OneOrMany, Prefix, VlanId};
+pub use link::*;
+pub use service::*;
+pub use units::{Burst, Decibels, Percent, Period, Rate, Size, SymbolRate};
+pub use values::{Address, Bounded, DeviceName, Endpoint, Listen, OneOrMany, Prefix, VlanId, number_or_text};
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::time::Duration;
 
+use gsehub_engine::classify::Class;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
@@ -25,8 +31,23 @@ pub struct Spec {
     pub ports: BTreeMap<String, PortSpec>,
     pub carriers: BTreeMap<String, CarrierSpec>,
     pub receivers: BTreeMap<String, ReceiverSpec>,
+    pub reports: Option<ReportsSpec>,
+    pub classes: BTreeMap<Class, ClassSpec>,
+    pub rules: Vec<RuleSpec>,
+    pub groups: BTreeMap<String, GroupSpec>,
     pub plans: BTreeMap<String, PlanSpec>,
     pub terminals: BTreeMap<String, TerminalSpec>,
+}
+
+impl Spec {
+    /// The files that it names, which [`crate::Hub::start`] reads.
+    pub fn key_files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let reports = self.receivers.values_mut().flat_map(|receiver| &mut receiver.report);
+        self.reports
+            .iter_mut()
+            .map(|reports| &mut reports.secret_file)
+            .chain(reports.map(|report| &mut report.key_file))
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

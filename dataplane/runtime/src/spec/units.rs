@@ -5,6 +5,7 @@ use std::num::NonZeroU64;
 use std::str::FromStr;
 use std::time::Duration;
 
+use gsehub_engine::Nanos;
 use gsehub_wire::text::ParseError;
 
 use super::values::serde_as_number_or_text;
@@ -133,6 +134,12 @@ impl fmt::Display for Size {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Period(pub Duration);
 
+impl Period {
+    pub fn nanos(self) -> Nanos {
+        self.0.as_nanos() as Nanos
+    }
+}
+
 impl FromStr for Period {
     type Err = ParseError;
 
@@ -160,4 +167,73 @@ impl fmt::Display for Period {
     }
 }
 
-serde_as_number_or_text!(SymbolRate, Rate, Size, Period);
+/// What may be sent at once, above a rate.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Burst {
+    /// At that rate.
+    Time(Period),
+    Size(Size),
+}
+
+impl FromStr for Burst {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let burst = text.parse().map(Self::Time).or_else(|_| text.parse().map(Self::Size));
+        burst.map_err(|_| {
+            ParseError::new(text, "a burst: a time such as \"50 ms\", or a size such as \"64 kB\"")
+        })
+    }
+}
+
+impl fmt::Display for Burst {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Time(time) => time.fmt(formatter),
+            Self::Size(size) => size.fmt(formatter),
+        }
+    }
+}
+
+/// From -100 to 100.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct Decibels(pub f64);
+
+impl FromStr for Decibels {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let plain = text.trim().to_lowercase().replace('−', "-");
+        let number = plain.strip_suffix("db").unwrap_or(&plain).trim().parse().ok();
+        number
+            .filter(|number| (-100.0..=100.0).contains(number))
+            .map(Self)
+            .ok_or_else(|| ParseError::new(text, "a level from -100 to 100 dB, such as 9.5 or \"9.5 dB\""))
+    }
+}
+
+impl fmt::Display for Decibels {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} dB", self.0)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Percent(pub u8);
+
+impl FromStr for Percent {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let number = text.trim().trim_end_matches('%').trim().parse().ok().filter(|&number| number <= 100);
+        number.map(Self).ok_or_else(|| ParseError::new(text, "a whole percentage, such as 30 or \"30%\""))
+    }
+}
+
+impl fmt::Display for Percent {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}%", self.0)
+    }
+}
+
+serde_as_number_or_text!(SymbolRate, Rate, Size, Period, Burst, Decibels, Percent);

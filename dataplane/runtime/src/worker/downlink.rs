@@ -10,6 +10,8 @@ use crate::layout::ReceiverPlan;
 pub struct Downlink {
     deframer: Deframer,
     receiver: Receiver,
+    /// Of the last frame that gave one, since it was last taken.
+    pub(super) cni_db: Option<f64>,
     /// `None` if its frames come through a port.
     pub(super) socket: Option<FrameSource>,
 }
@@ -19,13 +21,17 @@ impl Downlink {
         Self {
             deframer: Deframer::new(plan.framing),
             receiver: Receiver::new(plan.config.clone(), Simd::detect()),
+            cni_db: None,
             socket,
         }
     }
 
     #[inline]
     pub(super) fn handle(&mut self, arrival: Arrival<'_>, mut deliver: impl FnMut(Received<'_>)) {
-        let each = |frame: Frame<'_>| self.receiver.handle_frame(&frame, &mut deliver);
+        let each = |frame: Frame<'_>| {
+            self.cni_db = frame.adaptation.cni_db().or(self.cni_db);
+            self.receiver.handle_frame(&frame, &mut deliver);
+        };
         match arrival {
             Arrival::Datagram(datagram) => self.deframer.push_datagram(datagram, each),
             Arrival::Bytes(bytes) => self.deframer.push_bytes(bytes, each),

@@ -4,7 +4,6 @@ use std::net::IpAddr;
 
 use gsehub_engine::classify::{Class, Destination, Match, Vrf};
 use gsehub_engine::queue::Packet;
-use gsehub_engine::schedule::Refused;
 use gsehub_engine::{MILLISECOND, Nanos};
 use gsehub_wire::DropReason;
 use gsehub_wire::gse::Label;
@@ -36,15 +35,20 @@ pub enum Exit {
 }
 
 impl Exit {
-    /// The exit and its MTU, unless the route leads to this machine.
+    /// The exit and its MTU, unless the route leads to this machine. `vlan` is that of arrival.
     #[inline]
-    pub fn by_route(layout: &Layout, found: Match<Target>, packet: ip::Packet<'_>) -> Option<(Self, u16)> {
+    pub fn by_route(
+        layout: &Layout,
+        found: Match<Target>,
+        packet: ip::Packet<'_>,
+        vlan: u16,
+    ) -> Option<(Self, u16)> {
         let address = packet.destination();
         match found.target {
             Target::Terminal { destination, mtu } => Some((
                 Self::Carrier {
                     destination,
-                    class: Class::of_packet(packet),
+                    class: layout.services.classifier.classify(Some(packet), vlan),
                     group_label: found.group_label(address),
                 },
                 mtu,
@@ -122,8 +126,7 @@ impl<P: Pool> Router<P> {
                 self.emit(buffer, exit);
             }
         } else if let Err(reason) = self.emit_fragments(packet, exit, mtu) {
-            self.outlet.ledger.generated += 1;
-            self.outlet.ledger.drops.count(reason);
+            self.outlet.ledger.count_unsent(reason);
         }
     }
 
@@ -158,11 +161,8 @@ impl<P: Pool> Router<P> {
                 Handoff::Queue { destination, class, packet },
             );
         };
-        if let Err(Refused { reason, buffer }) =
-            uplink.carrier.handle_packet(destination.terminal, class, packet)
-        {
-            self.outlet.discard(buffer, reason);
-        }
+        let drop = |buffer, reason| self.outlet.discard(buffer, reason);
+        uplink.carrier.handle_packet(self.now, destination.terminal, class, packet, drop);
     }
 
     #[inline]
@@ -246,9 +246,16 @@ impl<P: Pool> Router<P> {
     }
 
     pub(super) fn send_routed(&mut self, tables: &Tables, message: &icmp::Outgoing<'_>, vrf: Vrf) {
-        self.send_message(message, |packet| {
-            Exit::by_route(&tables.layout, tables.routes.lookup(vrf, packet.destination())?, packet)
-        });
+        self.send_message(message, |packet| routed(tables, vrf, packet));
+    }
+
+    /// Sends an IP packet that the control thread has made.
+    pub(super) fn send_made(&mut self, tables: &Tables, packet: &[u8], vrf: Vrf) {
+        let way = ip::Packet::parse(packet).ok().and_then(|packet| routed(tables, vrf, packet));
+        match way {
+            Some(way) => self.emit_own(packet, way),
+            None => self.outlet.ledger.count_unsent(DropReason::NoRoute),
+        }
     }
 
     fn send_message(
@@ -269,4 +276,9 @@ impl<P: Pool> Router<P> {
         }
         self.scratch = scratch;
     }
+}
+
+/// The way of a packet of our own.
+fn routed(tables: &Tables, vrf: Vrf, packet: ip::Packet<'_>) -> Option<(Exit, u16)> {
+    Exit::by_route(&tables.layout, tables.routes.lookup(vrf, packet.destination())?, packet, 0)
 }

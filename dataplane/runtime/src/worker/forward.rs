@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use gsehub_engine::classify::{Class, Delivery, Match, Vrf};
+use gsehub_engine::classify::{Class, Destination, Match, Vrf};
 use gsehub_engine::queue::Packet;
 use gsehub_engine::reassemble::Received;
 use gsehub_wire::DropReason;
@@ -225,21 +225,25 @@ impl<P: Pool> Router<P> {
     }
 
     fn bridge(&mut self, tables: &Tables, vrf: Vrf, mut frame: P::Buffer) {
-        let (len, class, deliveries) = match bridge_lookup(tables, vrf, frame.as_ref()) {
+        let (len, class, destinations) = match bridge_lookup(tables, vrf, frame.as_ref()) {
             Ok(found) => found,
             Err(reason) => return self.outlet.discard(frame, reason),
         };
-        let Some((last, others)) = deliveries.split_last() else {
+        let Some((last, others)) = destinations.split_last() else {
             return self.outlet.discard(frame, DropReason::NoRoute);
         };
         frame.select(0, len);
-        let queue = |router: &mut Self, buffer, &Delivery { destination, group_label }| {
-            router.queue(destination, class, Packet { buffer, protocol: extension::BRIDGED, group_label });
+        let queue = |router: &mut Self, buffer, &destination: &Destination| {
+            router.queue(
+                destination,
+                class,
+                Packet { buffer, protocol: extension::BRIDGED, group_label: None },
+            );
         };
-        for delivery in others {
+        for other in others {
             self.outlet.ledger.generated += 1;
             if let Some(copy) = self.buffer_with(frame.as_ref()) {
-                queue(self, copy, delivery);
+                queue(self, copy, other);
             }
         }
         queue(self, frame, last);
@@ -313,7 +317,7 @@ fn way_from_port(
         }
         _ => true,
     };
-    Exit::by_route(layout, found, packet).filter(|_| is_allowed)
+    Exit::by_route(layout, found, packet, layout.interface(arrival).vlan).filter(|_| is_allowed)
 }
 
 #[inline]
@@ -335,7 +339,7 @@ fn way_from_air(
         _ => true,
     });
     match usable {
-        Some(found) => Exit::by_route(layout, found, packet),
+        Some(found) => Exit::by_route(layout, found, packet, 0),
         // Behind a TUN device the kernel has routes of its own.
         None => lan
             .filter(|&lan| layout.port(layout.interface(lan).port).is_tun())
@@ -379,7 +383,7 @@ pub fn bridge_lookup<'a>(
     tables: &'a Tables,
     vrf: Vrf,
     frame: &[u8],
-) -> Result<(usize, Class, &'a [Delivery]), DropReason> {
+) -> Result<(usize, Class, &'a [Destination]), DropReason> {
     let (header, body) = ethernet::Header::parse(frame)?;
     // IEEE 802.1D reserves these for the link itself: spanning tree, LLDP, pause frames.
     if matches!(header.destination.0, [0x01, 0x80, 0xC2, 0, 0, 0x00..=0x0F]) {
@@ -391,7 +395,7 @@ pub fn bridge_lookup<'a>(
     let padding = packet.map_or(0, |packet| body.len() - packet.bytes().len());
     Ok((
         frame.len() - padding,
-        packet.map(Class::of_packet).unwrap_or_default(),
+        tables.layout.services.classifier.classify(packet, header.vlan),
         tables.bridge.lookup(vrf, header.vlan, header.destination),
     ))
 }

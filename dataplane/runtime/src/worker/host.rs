@@ -1,7 +1,9 @@
-//! What is addressed to this machine: frames for its receivers, pings, and neighbour discovery.
+//! What is addressed to this machine: frames for its receivers, reports, signalling, pings, and neighbour discovery.
 
 use std::os::fd::BorrowedFd;
 
+use gsehub_engine::classify::Class;
+use gsehub_engine::queue::Packet;
 use gsehub_engine::reassemble::{IpReassembler, Reassembled, ReceiverCounters};
 use gsehub_wire::DropReason;
 use gsehub_wire::net::icmp::{self, Problem};
@@ -9,20 +11,27 @@ use gsehub_wire::net::{MacAddr, ethernet, fragment, ip, neighbour, udp};
 
 use super::forward::{ForUs, Handled, Origin};
 use super::{Downlink, Handoff, Ledger, Router, SCRATCH_LEN};
-use crate::io::socket::Arrival;
+use crate::io::socket::{Arrival, FrameSource};
 use crate::io::{BURST, Buffer, LARGE, Pool};
-use crate::layout::Tables;
+use crate::layout::{Purpose, Tables};
 
 pub struct Host {
     reassembler: IpReassembler,
     /// A place for each receiver of the hub, filled for ours.
     downlinks: Vec<Option<Downlink>>,
+    /// The sockets of listeners.
+    sockets: Vec<(Purpose, FrameSource)>,
     socket_space: Box<[u8]>,
 }
 
 impl Host {
-    pub fn new(downlinks: Vec<Option<Downlink>>) -> Self {
-        Self { reassembler: IpReassembler::default(), downlinks, socket_space: vec![0; SCRATCH_LEN].into() }
+    pub fn new(downlinks: Vec<Option<Downlink>>, sockets: Vec<(Purpose, FrameSource)>) -> Self {
+        Self {
+            reassembler: IpReassembler::default(),
+            downlinks,
+            sockets,
+            socket_space: vec![0; SCRATCH_LEN].into(),
+        }
     }
 
     /// Deals with all that the router has set aside.
@@ -111,7 +120,25 @@ impl Host {
                 busy = true;
             }
         }
+        for (purpose, socket) in &mut self.sockets {
+            for _ in 0..BURST {
+                let Some(Arrival::Datagram(payload)) = socket.receive(router.now, &mut self.socket_space)
+                else {
+                    break;
+                };
+                router.outlet.ledger.received += 1;
+                match router.hear(*purpose, payload) {
+                    Ok(()) => router.outlet.ledger.consumed += 1,
+                    Err(reason) => router.outlet.ledger.drops.count(reason),
+                }
+                busy = true;
+            }
+        }
         busy
+    }
+
+    pub fn take_cni(&mut self, receiver: usize) -> Option<f64> {
+        self.downlinks[receiver].as_mut()?.cni_db.take()
     }
 
     pub(super) fn handle_timeout<P: Pool>(&mut self, router: &mut Router<P>) {
@@ -134,11 +161,10 @@ impl Host {
     }
 
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.downlinks
-            .iter()
-            .flatten()
-            .flat_map(|downlink| &downlink.socket)
-            .flat_map(|socket| socket.descriptors())
+        let of_receivers = self.downlinks.iter().flatten().flat_map(|downlink| &downlink.socket);
+        of_receivers
+            .chain(self.sockets.iter().map(|(_, socket)| socket))
+            .flat_map(FrameSource::descriptors)
             .flatten()
     }
 }
@@ -161,23 +187,29 @@ fn deliver<P: Pool>(
     };
     if transport.protocol == ip::UDP {
         let datagram = udp::Datagram::parse(transport.bytes)?;
-        let listener = port.and_then(|port| {
-            layout
-                .receivers
-                .iter()
-                .position(|receiver| receiver.input.takes(port, destination, datagram.destination_port()))
+        let udp_port = datagram.destination_port();
+        let receiver = port.and_then(|port| {
+            layout.receivers.iter().position(|receiver| receiver.input.takes(port, destination, udp_port))
         });
-        let Some(receiver) = listener else {
-            if port.is_none_or(|port| layout.port(port).twin.is_none()) {
-                router.report_problem(tables, Problem::PortUnreachable, packet, origin);
+        // Reports may come over a return link too. Signalling, which has no authentication, may not.
+        let listener = layout.listeners.iter().find(|listener| {
+            let port = port.or(listener.input.port().filter(|_| listener.purpose == Purpose::Reports));
+            port.is_some_and(|port| listener.input.takes(port, destination, udp_port))
+        });
+        let outcome = match (receiver, listener) {
+            (None, None) => {
+                if port.is_none_or(|port| layout.port(port).twin.is_none()) {
+                    router.report_problem(tables, Problem::PortUnreachable, packet, origin);
+                }
+                Err(DropReason::Unhandled)
             }
-            return Err(DropReason::Unhandled);
+            _ if !checksum_verified && !datagram.has_good_checksum(source, destination) => {
+                Err(DropReason::BadChecksum)
+            }
+            (Some(receiver), _) => pass_datagram(downlinks, router, tables, receiver, datagram.payload()),
+            (None, Some(listener)) => router.hear(listener.purpose, datagram.payload()),
         };
-        if !checksum_verified && !datagram.has_good_checksum(source, destination) {
-            return Err(DropReason::BadChecksum);
-        }
-        return pass_datagram(downlinks, router, tables, receiver, datagram.payload())
-            .map(|()| Handled::Wholly);
+        return outcome.map(|()| Handled::Wholly);
     }
     if transport.protocol != icmp::protocol_for(source) {
         return Err(DropReason::Unhandled);
@@ -237,6 +269,25 @@ fn conclude<P: Pool>(
 }
 
 impl<P: Pool> Router<P> {
+    /// Takes a datagram for a listener.
+    fn hear(&mut self, purpose: Purpose, payload: &[u8]) -> Result<(), DropReason> {
+        match purpose {
+            // One that is too long goes on empty, to be counted with the other reports that make no sense.
+            Purpose::Reports => {
+                self.mailbox.push(payload.try_into().unwrap_or_default()).or(Err(DropReason::RingFull))
+            }
+            Purpose::Signalling { .. } if payload.is_empty() => Err(DropReason::Malformed),
+            Purpose::Signalling { .. } if payload.len() > LARGE => Err(DropReason::TooBig),
+            Purpose::Signalling { destination, protocol } => {
+                self.outlet.ledger.generated += 1;
+                if let Some(buffer) = self.buffer_with(payload) {
+                    self.queue(destination, Class::Control, Packet { buffer, protocol, group_label: None });
+                }
+                Ok(())
+            }
+        }
+    }
+
     /// Gives the twin a datagram that came in fragments, as fragments again.
     fn whole_to_twin(&mut self, packet: ip::Packet<'_>, origin: Origin) -> Result<(), DropReason> {
         let Origin::Port { interface, from, .. } = origin else { return Err(DropReason::Unhandled) };

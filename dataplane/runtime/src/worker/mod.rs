@@ -25,12 +25,13 @@ use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
 use gsehub_engine::{MILLISECOND, Nanos};
-use gsehub_wire::{DropReason, Simd};
-use rtrb::Consumer;
+use gsehub_wire::{DropReason, Simd, report};
+use rtrb::{Consumer, Producer};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
+use crate::io::socket::FrameSource;
 use crate::io::{BURST, Buffer, Burst, Pool};
-use crate::layout::{Layout, MAX_RECEIVERS, Tables};
+use crate::layout::{Layout, MAX_RECEIVERS, Purpose, Tables};
 use egress::Throttle;
 use forward::ForUs;
 use host::Host;
@@ -39,6 +40,9 @@ use neighbours::Neighbours;
 const HOUSEKEEPING: Nanos = 50 * MILLISECOND;
 /// Holds any IP packet.
 const SCRATCH_LEN: usize = 65_535 + 40;
+
+/// A report as it arrived, for the thread that checks it.
+pub type Letter = ArrayVec<u8, { report::MAX_LEN }>;
 
 /// What a worker does when a turn found no work.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -55,6 +59,8 @@ pub struct Parts<P: Pool> {
     pub inboxes: Vec<Consumer<Handoff<P::Buffer>>>,
     pub uplinks: Vec<Option<Uplink<P::Buffer>>>,
     pub downlinks: Vec<Option<Downlink>>,
+    pub sockets: Vec<(Purpose, FrameSource)>,
+    pub mailbox: Producer<Letter>,
     pub control: Control,
     pub idle: Idle,
     pub epoch: Instant,
@@ -81,6 +87,7 @@ struct Router<P: Pool> {
     neighbours: Neighbours<P::Buffer>,
     /// Packets addressed to this machine, which the [`Host`] takes after each burst.
     for_us: VecDeque<ForUs<P::Buffer>>,
+    mailbox: Producer<Letter>,
     /// Taken out while in use, so that the router stays free to be borrowed.
     scratch: Box<[u8]>,
     errors: Throttle,
@@ -101,7 +108,9 @@ pub trait AnyWorker: Send {
 
 impl<P: Pool> Worker<P> {
     pub fn new(
-        Parts { tables, outlet, inboxes, uplinks, downlinks, control, idle, epoch }: Parts<P>,
+        Parts { tables, outlet, inboxes, uplinks, downlinks, sockets, mailbox, control, idle, epoch }: Parts<
+            P,
+        >,
     ) -> Self {
         let router = Router {
             layout: tables.layout.clone(),
@@ -112,6 +121,7 @@ impl<P: Pool> Worker<P> {
             uplinks,
             neighbours: Neighbours::new(),
             for_us: VecDeque::with_capacity(16 * BURST),
+            mailbox,
             scratch: vec![0; SCRATCH_LEN].into(),
             errors: Throttle::default(),
             solicitations: Throttle::default(),
@@ -121,7 +131,7 @@ impl<P: Pool> Worker<P> {
         Self {
             tables,
             router,
-            host: Host::new(downlinks),
+            host: Host::new(downlinks, sockets),
             inboxes,
             control,
             idle,
@@ -179,7 +189,7 @@ impl<P: Pool> Worker<P> {
             return;
         };
         let descriptors = self.router.outlet.descriptors().chain(self.host.descriptors());
-        let mut waits: ArrayVec<PollFd<'_>, { 3 * MAX_RECEIVERS }> =
+        let mut waits: ArrayVec<PollFd<'_>, { 4 * MAX_RECEIVERS }> =
             descriptors.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
         // However the wait ends, the next turn looks at everything.
         let _ = rustix::event::poll(&mut waits, Some(&timeout));

@@ -5,13 +5,15 @@
 
 use std::sync::Arc;
 
-use gsehub_engine::classify::Destination;
+use gsehub_engine::Nanos;
+use gsehub_engine::acm::Reach;
+use gsehub_engine::classify::{Destination, Vrf};
 use gsehub_engine::reassemble::ReceiverCounters;
-use gsehub_engine::schedule::{CarrierCounters, TerminalConfig, TerminalCounters, TerminalTable};
+use gsehub_engine::schedule::{Carrier, CarrierCounters, TerminalConfig, TerminalCounters, TerminalTable};
 use gsehub_wire::DropReason;
 use rtrb::{Consumer, Producer};
 
-use super::{Ledger, PortCounters, Uplink, Worker};
+use super::{Ledger, PortCounters, Router, Uplink, Worker};
 use crate::io::Pool;
 use crate::layout::Tables;
 
@@ -25,8 +27,21 @@ pub enum Order {
         carrier: u16,
         table: TerminalTable,
     },
-    SetTerminal(Destination, TerminalConfig),
+    SetTerminal(Destination, TerminalConfig, Reach),
+    SetReach(Destination, Reach),
     RemoveTerminal(Destination),
+    /// The air time that a modulator holds.
+    BufferLevel {
+        carrier: u16,
+        level: Nanos,
+    },
+    /// Fill in what a receiver has measured since it was last asked.
+    Measure {
+        receiver: usize,
+        cni_db: Option<f64>,
+    },
+    /// Route an IP packet.
+    Send(Vrf, Vec<u8>),
     /// Add this worker's counters.
     Report(Box<Report>),
     /// Take no more packets for the carriers.
@@ -55,15 +70,17 @@ pub struct Report {
 pub struct CarrierReport {
     pub counters: CarrierCounters,
     pub queued: u64,
+    pub trim_ppm: f64,
     /// Filled as far as it has places.
     pub terminals: Vec<TerminalCounters>,
 }
 
 impl Report {
-    pub(super) fn add_carriers<B: AsRef<[u8]>>(&mut self, uplinks: &[Option<Uplink<B>>]) {
+    pub(super) fn add_carriers<B>(&mut self, uplinks: &[Option<Uplink<B>>]) {
         for (report, uplink) in self.carriers.iter_mut().zip(uplinks) {
             let Some(Uplink { carrier, .. }) = uplink else { continue };
             (report.counters, report.queued) = (carrier.counters().clone(), carrier.queued());
+            report.trim_ppm = carrier.clock().trim_ppm();
             report
                 .terminals
                 .iter_mut()
@@ -100,26 +117,29 @@ impl<P: Pool> Worker<P> {
     }
 
     fn obey(&mut self, order: &mut Order) {
-        let (uplinks, outlet) = (&mut self.router.uplinks, &mut self.router.outlet);
+        let Router { uplinks, outlet, now, .. } = &mut self.router;
+        let mut on = |carrier: u16, act: &mut dyn FnMut(&mut Carrier<P::Buffer>)| {
+            uplinks[usize::from(carrier)].iter_mut().for_each(|uplink| act(&mut uplink.carrier));
+        };
         match order {
             Order::Tables(tables) => std::mem::swap(&mut self.tables, tables),
-            Order::Grow { carrier, table } => {
-                if let Some(uplink) = &mut uplinks[usize::from(*carrier)] {
-                    *table = uplink.carrier.grow(std::mem::take(table));
-                }
+            Order::Grow { carrier, table } => on(*carrier, &mut |carrier| carrier.grow(table)),
+            Order::SetTerminal(to, config, reach) => {
+                on(to.carrier, &mut |carrier| carrier.set_terminal(to.terminal, config, *reach));
             }
-            Order::SetTerminal(Destination { carrier, terminal }, config) => {
-                if let Some(uplink) = &mut uplinks[usize::from(*carrier)] {
-                    uplink.carrier.set_terminal(*terminal, *config);
-                }
+            Order::SetReach(to, reach) => {
+                on(to.carrier, &mut |carrier| carrier.set_reach(to.terminal, *reach))
             }
-            Order::RemoveTerminal(Destination { carrier, terminal }) => {
-                if let Some(uplink) = &mut uplinks[usize::from(*carrier)] {
-                    uplink.carrier.remove_terminal(*terminal, |buffer| {
-                        outlet.discard(buffer, DropReason::TerminalRemoved)
-                    });
-                }
+            Order::RemoveTerminal(to) => on(to.carrier, &mut |carrier| {
+                carrier.remove_terminal(to.terminal, |buffer| {
+                    outlet.discard(buffer, DropReason::TerminalRemoved)
+                });
+            }),
+            Order::BufferLevel { carrier, level } => {
+                on(*carrier, &mut |carrier| carrier.handle_buffer_level(*now, *level));
             }
+            Order::Measure { receiver, cni_db } => *cni_db = self.host.take_cni(*receiver),
+            Order::Send(vrf, packet) => self.router.send_made(&self.tables, packet, *vrf),
             Order::Report(report) => {
                 report.add_carriers(uplinks);
                 self.add_own_counters(report);

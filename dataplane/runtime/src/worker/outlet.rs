@@ -74,6 +74,14 @@ pub struct Ledger {
     pub drops: Drops,
 }
 
+impl Ledger {
+    /// A packet of our own that got no buffer, as it has nowhere to go.
+    pub fn count_unsent(&mut self, reason: DropReason) {
+        self.generated += 1;
+        self.drops.count(reason);
+    }
+}
+
 impl AddAssign<&Self> for Ledger {
     fn add_assign(&mut self, other: &Self) {
         self.received += other.received;
@@ -195,6 +203,16 @@ impl<P: Pool> Outlet<P> {
     #[inline]
     pub fn discard(&mut self, buffer: P::Buffer, reason: DropReason) {
         self.ledger.drops.count(reason);
+        self.pool.give(buffer);
+    }
+
+    /// The packet has left a carrier's queue: into a frame, or not, for this reason.
+    #[inline]
+    pub fn release(&mut self, buffer: P::Buffer, unsent: Option<DropReason>) {
+        match unsent {
+            None => self.ledger.encapsulated += 1,
+            Some(reason) => self.ledger.drops.count(reason),
+        }
         self.pool.give(buffer);
     }
 

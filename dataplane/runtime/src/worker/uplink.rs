@@ -36,18 +36,8 @@ impl<B: Buffer> Uplink<B> {
         outlet: &mut Outlet<P>,
     ) -> Option<usize> {
         let framing = self.output.framing;
-        let frame =
-            self.carrier.poll_frame(
-                now,
-                &mut target[framing.prefix_len()..],
-                |buffer, unsent| match unsent {
-                    Some(reason) => outlet.discard(buffer, reason),
-                    None => {
-                        outlet.ledger.encapsulated += 1;
-                        outlet.give(buffer);
-                    }
-                },
-            )?;
+        let release = |buffer, unsent| outlet.release(buffer, unsent);
+        let frame = self.carrier.poll_frame(now, &mut target[framing.prefix_len()..], release)?;
         framing.write(target, frame.modcod.acm_byte(self.carrier.pilots()), self.frame_number);
         self.frame_number = self.frame_number.wrapping_add(1);
         Some(framing.prefix_len() + frame.len)
@@ -65,11 +55,13 @@ impl<P: Pool> Router<P> {
         let mut busy = false;
         for carrier in 0..self.uplinks.len() {
             for _ in 0..FRAMES_A_TURN {
-                let is_due =
-                    |uplink: &&Uplink<_>| uplink.carrier.next_frame_at().is_some_and(|at| at <= self.now);
-                let Some(&Uplink { output, .. }) = self.uplinks[carrier].as_ref().filter(is_due) else {
+                let Some(Uplink { carrier: scheduler, output, .. }) = &mut self.uplinks[carrier] else {
                     break;
                 };
+                if !scheduler.is_frame_due(self.now, |buffer, unsent| self.outlet.release(buffer, unsent)) {
+                    break;
+                }
+                let output = *output;
                 if !self.send_in_place(carrier, output) {
                     self.send_in_pieces(carrier, output);
                 }

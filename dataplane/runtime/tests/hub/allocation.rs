@@ -54,10 +54,17 @@ static ALLOCATOR: Counting = Counting;
 fn a_worker_neither_allocates_nor_frees() {
     let cores = format!("cores = {:?}", cores());
     let bridge = "bridge = [{}]\n[ports.lan]\ndevice = 'net_ring2'\nmode = 'bridged'";
+    let key = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&key, "7".repeat(64)).unwrap();
+    let inputs = format!(
+        "{bridge}\n[reports]\ninput = {{ port = 'core', listen = 5100 }}\nsecret_file = {:?}\n[plans.p]\ncir = '1 Mbit/s'\npir = '2 Mbit/s'",
+        key.path()
+    );
     let mut lab = Lab::new(&[
+        ("pacing = { idle_frames = 0 }", "signalling = { input = { port = 'core', listen = 5200 } }"),
         ("#workers", &cores),
         ("#core", "queues = 2\nmss_clamp = 1200\ntwin = 'net_ring3'"),
-        ("#ship", bridge),
+        ("#ship", &inputs),
     ]);
     let mut long_ping = Vec::new();
     ip("2001:db8::2", "2001:db8::1", 64).icmpv6_echo_request(1, 1).write(&mut long_ping, &[7; 5000]).unwrap();
@@ -67,6 +74,8 @@ fn a_worker_neither_allocates_nor_frees() {
         ethernet(0, &udp("192.0.2.2", "10.20.3.5", 64, 10)),
         ethernet(0, &udp("192.0.2.2", "10.17.0.5", 1, 10)),
         ethernet(0, &udp("192.0.2.2", "192.0.2.1", 64, 10)),
+        ethernet(0, &udp_to("192.0.2.2", "192.0.2.1", 5100, 64, b"no report")),
+        ethernet(0, &udp_to("192.0.2.2", "192.0.2.1", 5200, 64, b"a table")),
         framed([0xFF; 6], HOST_MAC, 0, 0x0806, &arp(1, HOST_MAC, [192, 0, 2, 2], [0; 6], [192, 0, 2, 1])),
     ];
     from_ground.extend(
@@ -85,7 +94,7 @@ fn a_worker_neither_allocates_nor_frees() {
         // Each round has more terminals than the last, so the carrier's table grows several times.
         let terminal = |n| {
             toml::from_str(&format!(
-                "carrier = 'beam'\nroutes = ['10.20.{n}.0/24']\nmodcod = 'QPSK {}'",
+                "carrier = 'beam'\nroutes = ['10.20.{n}.0/24']\nplan = 'p'\nmin_modcod = 'QPSK {}'",
                 ["1/2", "3/4"][round % 2]
             ))
             .unwrap()
@@ -95,12 +104,15 @@ fn a_worker_neither_allocates_nor_frees() {
         lab.hub
             .execute(Command::ChangeTerminals { put: BTreeMap::new(), delete: vec!["t0".into()] })
             .unwrap();
+        lab.hub
+            .execute(Command::ReportLinks { esn0_db: [("t3".into(), round as f64 % 7.0)].into() })
+            .unwrap();
         for port in ["core", "rf", "core/twin"] {
             while lab.try_next(port).is_some() {}
         }
     }
     let stats = lab.wait_for("the traffic", |stats| {
-        stats.packets.encapsulated >= 120 && stats.receivers["back"].reassembled == 40
+        stats.packets.encapsulated >= 200 && stats.receivers["back"].reassembled == 40
     });
     let by_workers = CALLS.load(SeqCst);
     std::thread::Builder::new()

@@ -38,6 +38,7 @@ pub const HUB: &str = r#"
     symbol_rate = "45 Msps"
     output = { port = "rf", to = "198.51.100.10:5000" }
     queue = { buffers = 2048 }
+    pacing = { idle_frames = 0 }
     #beam
     [receivers.back]
     input = { port = "rf", listen = 5001 }
@@ -154,7 +155,7 @@ impl Lab {
             }
             assert_checksums(packet.bytes());
             deframer.push_datagram(&packet.transport().unwrap().bytes[8..], |frame| {
-                let modcod = frame.adaptation.modcod().unwrap().0.to_string();
+                let modcod = frame.adaptation.modcod().unwrap().0.name().to_owned();
                 receiver.handle_frame(&frame, |pdu| {
                     let (protocol, data) = (pdu.payload.protocol, pdu.payload.data.to_vec());
                     self.pdus.push_back(OnAir {

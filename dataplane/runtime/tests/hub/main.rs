@@ -3,5 +3,7 @@
 mod allocation;
 mod faults;
 mod lab;
+mod links;
 mod receiving;
 mod routing;
+mod scheduling;

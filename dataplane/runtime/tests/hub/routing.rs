@@ -179,7 +179,7 @@ fn a_frame_leaves_jumbo_fragmented_or_cut() {
         (("#rf", ""), vec![1514, 1514, 1132]),
         (("5000\"", "5000\", segment = 1400, framing = 'l3'"), vec![1442, 1442, 1294]),
     ] {
-        let mut lab = Lab::new(&[edit, ("#core", "mtu = 9000")]);
+        let mut lab = Lab::new(&[edit, ("#core", "mtu = 9000"), ("#beam", "frames = 'normal'")]);
         lab.send("core", &ethernet(0, &udp("192.0.2.2", "10.17.0.5", 64, 4000)));
         assert!(lab.next_on_air().data == udp("192.0.2.2", "10.17.0.5", 63, 4000));
         assert_eq!(lab.rf_lengths, lengths);
@@ -203,7 +203,7 @@ fn a_bridged_port_goes_by_vlan_and_mac_both_ways() {
     let frame = |last, vlan| framed([2, 0, 0, 0, 0, last], HOST_MAC, vlan, 0x88B5, b"any protocol");
     for (sent, label, modcod) in [
         (frame(0xAA, 5), SHIP, "8PSK 3/4"),
-        (frame(0xBB, 5), "ff:ff:ff:ff:ff:ff", "QPSK 1/2"),
+        (frame(0xBB, 5), "ff:ff:ff:ff:ff:ff", "QPSK 2/5"),
         (frame(0xBB, 0), SHIP, "8PSK 3/4"),
     ] {
         lab.send("lan", &sent);

@@ -42,6 +42,11 @@ impl Adaptation {
     pub fn cni_db(&self) -> Option<f64> {
         self.cni.filter(|&cni| cni != 0).map(|cni| (f64::from(cni) - 9.0) / 8.0)
     }
+
+    /// The byte that a locked demodulator gives for a level.
+    pub fn cni_for(level_db: f64) -> u8 {
+        ((8.0 * level_db + 9.0).round() as u8).max(1)
+    }
 }
 
 impl Framing {

@@ -12,7 +12,7 @@ mod writer;
 pub use label::{Label, LabelFilter};
 pub use packet::{LabelField, Packet, Split, split};
 pub use sender::{Limits, Sender, SenderOptions};
-pub use writer::{FieldSummary, FieldWriter, Put};
+pub use writer::{COMPLETE_HEADER_LEN, FieldSummary, FieldWriter, Put};
 
 use crate::Simd;
 use crate::crc::Crc32;

@@ -125,6 +125,16 @@ impl Sender {
         !self.unsent_slice.is_empty()
     }
 
+    /// The bytes of that rest.
+    pub fn slice_len(&self) -> usize {
+        self.unsent_slice.len()
+    }
+
+    /// The bytes that the last fragment of `owner`'s open PDU would take.
+    pub fn rest_len(&self, owner: u32) -> Option<usize> {
+        self.position(owner).map(|index| LATER_HEADER_LEN + self.open[index].unsent + CRC_LEN)
+    }
+
     /// The owner of the PDU that cannot wait for a later frame than the next.
     #[inline]
     pub fn overdue(&self) -> Option<u32> {

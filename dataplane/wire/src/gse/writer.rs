@@ -7,7 +7,7 @@ use crate::Simd;
 use crate::bbframe::{BbHeader, StreamFormat};
 
 /// The fixed bytes and Protocol_Type.
-const COMPLETE_HEADER_LEN: usize = 4;
+pub const COMPLETE_HEADER_LEN: usize = 4;
 /// The fixed bytes, Frag_ID, Total_Length and Protocol_Type.
 const FIRST_HEADER_LEN: usize = 7;
 

@@ -100,6 +100,11 @@ impl Modcod {
         (8 * self.data_field_len()) as f64 / f64::from(self.symbols(pilots))
     }
 
+    /// As if the BBHEADER carried data too.
+    pub fn efficiency_without_header(self, pilots: bool) -> f64 {
+        f64::from(self.row().kbch_bits) / f64::from(self.symbols(pilots))
+    }
+
     pub fn pls_code(self, pilots: bool) -> u8 {
         self.row().pls_code | u8::from(pilots)
     }

@@ -17,6 +17,7 @@ pub const V6_HEADER_LEN: usize = 40;
 pub const V6_MIN_MTU: u16 = 1280;
 pub const DEFAULT_TTL: u8 = 64;
 
+const ECN: u8 = 0b11;
 pub(super) const DONT_FRAGMENT: u16 = 0x4000;
 pub(super) const MORE_FRAGMENTS: u16 = 0x2000;
 pub(super) const FRAGMENT_OFFSET: u16 = 0x1FFF;
@@ -104,7 +105,7 @@ impl<'a> Packet<'a> {
 
     #[inline]
     pub fn dscp(self) -> u8 {
-        if self.is_v4() { self.0[1] >> 2 } else { (word(self.0, 0) >> 6) as u8 & 0x3F }
+        traffic_class(self.0) >> 2
     }
 
     /// Whether a router may fragment it.
@@ -170,6 +171,37 @@ pub fn decrement_ttl(packet: &mut [u8]) {
     } else {
         packet[7] = packet[7].saturating_sub(1);
     }
+}
+
+/// The DSCP, then the two bits of ECN.
+#[inline]
+fn traffic_class(packet: &[u8]) -> u8 {
+    if is_v4(packet) { packet[1] } else { (word(packet, 0) >> 4) as u8 }
+}
+
+fn set_traffic_class(packet: &mut [u8], value: u8) {
+    let old = word(packet, 0);
+    if is_v4(packet) {
+        packet[1] = value;
+        set_word(packet, 10, checksum::adjust(word(packet, 10), old, word(packet, 0)));
+    } else {
+        set_word(packet, 0, old & 0xF00F | u16::from(value) << 4);
+    }
+}
+
+/// Sets the DSCP of a packet that has been parsed before.
+pub fn set_dscp(packet: &mut [u8], dscp: u8) {
+    set_traffic_class(packet, dscp << 2 | traffic_class(packet) & ECN);
+}
+
+/// Marks "congestion experienced" (RFC 3168), unless this is no packet or its ends would not understand.
+#[must_use]
+pub fn mark_congestion(packet: &mut [u8]) -> bool {
+    let is_capable = Packet::parse(packet).is_ok() && traffic_class(packet) & ECN != 0;
+    if is_capable {
+        set_traffic_class(packet, traffic_class(packet) | ECN);
+    }
+    is_capable
 }
 
 /// The header of a packet of our own. Both addresses are of one family.

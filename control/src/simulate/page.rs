@@ -1,0 +1,131 @@
+//! The report as one HTML page, which needs no network and no script.
+
+use std::fmt::{self, Write};
+
+use super::outcome::{Outcome, percent};
+use super::plot::{Plot, Scale, escape};
+use super::report::{MarginPoint, Named, Report};
+
+const TERMS: [(&str, &str); 6] = [
+    ("fifo", "One queue. A frame takes the MODCOD of its weakest packet."),
+    ("per-modcod", "A queue for each MODCOD. They take turns when full, or when their timer is due."),
+    ("ccm", "One queue, at the MODCOD of the worst link at its worst moment."),
+    (
+        "efficiency",
+        "The symbols that the delivered bytes would need at each link's best MODCOD with no headers, over the symbols spent.",
+    ),
+    ("fair", "Jain's index over the terminals: 1 where all get the same."),
+    ("latency", "From a packet's arrival to the end of its last frame, without the way to the satellite."),
+];
+const SECONDS: (&str, Scale) = ("seconds", Scale::FromZero);
+
+impl Report {
+    pub fn to_html(&self) -> String {
+        let mut page = String::new();
+        self.write_html(&mut page).expect("a string takes any text");
+        page
+    }
+
+    fn write_html(&self, out: &mut String) -> fmt::Result {
+        let name = escape(&self.scenario);
+        writeln!(out, "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">")?;
+        writeln!(out, "<meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">")?;
+        writeln!(
+            out,
+            "<title>{name}: gsehub simulate</title><style>\n{}</style></head>",
+            include_str!("page.css")
+        )?;
+        writeln!(out, "<body><h1>{name}</h1>")?;
+        for line in [&self.description, &self.headline()].into_iter().chain(&self.warnings) {
+            writeln!(out, "<p>{}</p>", escape(line))?;
+        }
+        let sections = [
+            (Some(self.schedulers()), [self.throughput()].into_iter().chain(self.links()).collect()),
+            (Some(self.classes()), self.latencies().collect()),
+            (self.margins(), vec![self.by_margin()]),
+            (self.loads(), self.by_load()),
+            (Some(self.sites()), Vec::new()),
+        ];
+        for (table, plots) in sections {
+            let Some(table) = table else { continue };
+            table.write_html(out)?;
+            out.push_str("<div class=\"plots\">");
+            plots.iter().try_for_each(|plot| plot.write_html(out))?;
+            out.push_str("</div>\n");
+        }
+        out.push_str("<h2>Terms</h2><dl>");
+        TERMS.iter().try_for_each(|(term, meaning)| writeln!(out, "<dt>{term}</dt><dd>{meaning}</dd>"))?;
+        writeln!(out, "</dl><p>gsehub {}</p></body></html>", env!("CARGO_PKG_VERSION"))
+    }
+
+    fn each_scheduler(
+        &self,
+        points: impl Fn(&Outcome) -> Vec<[f64; 2]>,
+    ) -> Vec<(&'static str, Vec<[f64; 2]>)> {
+        self.runs.iter().map(|Named { scheduler, outcome }| (*scheduler, points(outcome))).collect()
+    }
+
+    fn throughput(&self) -> Plot {
+        let series = self.each_scheduler(|outcome| {
+            outcome.timeline.iter().map(|&[time, bits]| [time, bits / 1e6]).collect()
+        });
+        Plot { title: "Delivered".into(), x: SECONDS, y: ("Mbit/s", Scale::FromZero), series }
+    }
+
+    fn links(&self) -> impl Iterator<Item = Plot> {
+        self.runs[0].outcome.watched.iter().map(|link| Plot {
+            title: format!("The link of {}", link.terminal),
+            x: SECONDS,
+            y: ("dB", Scale::Linear),
+            series: vec![("Es/N0", link.esn0.clone()), ("threshold of its MODCOD", link.threshold.clone())],
+        })
+    }
+
+    fn latencies(&self) -> impl Iterator<Item = Plot> {
+        self.runs[0].outcome.classes.keys().rev().map(|class| {
+            let curve =
+                |outcome: &Outcome| Some(outcome.classes.get(class)?.latency_ms.as_ref()?.curve.clone());
+            Plot {
+                title: format!("Latency of {class}"),
+                x: ("percentile", Scale::Nines),
+                y: ("ms", Scale::Logarithmic),
+                series: self.each_scheduler(|outcome| curve(outcome).unwrap_or_default()),
+            }
+        })
+    }
+
+    fn by_margin(&self) -> Plot {
+        let points = |is_fixed: bool| {
+            let point = |point: &MarginPoint| {
+                [percent(point.frames_lost as f64, point.frames as f64), point.bits_per_second as f64 / 1e6]
+            };
+            self.margins.iter().filter(|point| point.margin_db.is_some() == is_fixed).map(point).collect()
+        };
+        Plot {
+            title: self.verdict().unwrap_or_default(),
+            x: ("frames lost, % (0.001 or fewer at the left)", Scale::Logarithmic),
+            y: ("Mbit/s", Scale::Linear),
+            series: vec![("adaptive", points(false)), ("fixed", points(true))],
+        }
+    }
+
+    fn by_load(&self) -> Vec<Plot> {
+        let plot = |title: &str, unit, figure: fn(&Outcome) -> f64| {
+            let points = |run: usize| {
+                self.loads.iter().map(move |point| [point.load, figure(&point.runs[run].outcome)])
+            };
+            let series =
+                self.runs.iter().enumerate().map(|(run, named)| (named.scheduler, points(run).collect()));
+            Plot {
+                title: title.into(),
+                x: ("load", Scale::FromZero),
+                y: (unit, Scale::FromZero),
+                series: series.collect(),
+            }
+        };
+        vec![
+            plot("Delivered", "Mbit/s", |outcome| outcome.traffic.bits_per_second as f64 / 1e6),
+            plot("Efficiency", "%", |outcome| outcome.efficiency_percent),
+        ]
+    }
+}

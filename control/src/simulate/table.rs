@@ -1,0 +1,55 @@
+//! A table that can be shown as text or as HTML.
+
+use std::fmt::{self, Write};
+
+use super::plot::escape;
+use crate::config::printable;
+
+pub struct Table {
+    pub title: &'static str,
+    pub header: &'static [&'static str],
+    /// The first so many columns are names, and the rest numbers.
+    pub names: usize,
+    pub rows: Vec<Vec<String>>,
+}
+
+impl Table {
+    fn header(&self) -> Vec<String> {
+        self.header.iter().map(|&name| name.into()).collect()
+    }
+
+    pub fn write_html(&self, out: &mut String) -> fmt::Result {
+        write!(out, "<h2>{}</h2><div class=\"scroll\"><table>", self.title)?;
+        for (tag, row) in [("th", &self.header())].into_iter().chain(self.rows.iter().map(|row| ("td", row)))
+        {
+            out.push_str("<tr>");
+            for (column, cell) in row.iter().enumerate() {
+                let class = if column < self.names { " class=\"name\"" } else { "" };
+                write!(out, "<{tag}{class}>{}</{tag}>", escape(cell))?;
+            }
+            out.push_str("</tr>\n");
+        }
+        out.write_str("</table></div>\n")
+    }
+}
+
+impl fmt::Display for Table {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let header = self.header();
+        let rows = || [&header].into_iter().chain(&self.rows);
+        let width = |column: usize| rows().map(|row| row[column].chars().count()).max().unwrap_or(0);
+        let widths: Vec<usize> = (0..header.len()).map(width).collect();
+        writeln!(out, "\n{}", self.title)?;
+        for row in rows() {
+            for (column, (cell, &width)) in row.iter().map(|cell| printable(cell)).zip(&widths).enumerate() {
+                if column < self.names {
+                    write!(out, "  {cell:<width$}")?
+                } else {
+                    write!(out, "  {cell:>width$}")?
+                }
+            }
+            writeln!(out)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,182 @@
+//! Admission: packets leave their classes for their terminal's lane, and are paid for.
+
+use gsehub_wire::DropReason;
+use gsehub_wire::modcod::Modcod;
+
+use super::config::Fairness;
+use super::lanes::{Deadline, LaneId, Load};
+use super::level::Basis;
+use super::meter::{AIR_UNITS, Cost};
+use super::shares::Turn;
+use super::terminal::{Profile, SEATED, STANDBY, highest};
+use super::{Carrier, TerminalId};
+use crate::classify::Class;
+use crate::queue::Loose;
+
+/// Where bits are shared out, a byte counts as this much air, so that a turn is still about a frame.
+const SHARE_A_BYTE: u64 = 6 * AIR_UNITS;
+/// The terminals that are passed over before a lane is taken to have no more for a frame.
+const STANDBY_TRIES: usize = 8;
+
+impl<B: AsMut<[u8]>> Carrier<B> {
+    /// Admits what has priority, then the rest by turns until a lane is full or nobody may send.
+    #[inline]
+    pub(super) fn admit_due(&mut self, release: &mut impl FnMut(B, Option<DropReason>)) {
+        while let Some(id) = self.urgent.front(0) {
+            self.urgent.remove(&mut self.terminals, id);
+            while let Some((turn, class)) = self.priority_turn(TerminalId(id)) {
+                self.admit(turn, Some(class), 0, release);
+            }
+        }
+        while !self.lanes.has_full
+            && !self.is_crowded()
+            && let Some(turn) = self.shares.next_turn()
+        {
+            let Some(Profile { lane, .. }) = self.terminals[turn.terminal.index()].profile else { break };
+            self.admit(turn, None, self.lanes.room(lane), release);
+        }
+    }
+
+    /// Admitted packets cannot be dropped, so they must not come to hold all the memory.
+    #[inline]
+    pub(super) fn is_crowded(&self) -> bool {
+        2 * self.admitted.packets > self.limits.carrier.packets
+            || self.admitted.bytes > self.limits.carrier.bytes / 2
+    }
+
+    #[inline]
+    fn priority_turn(&self, id: TerminalId) -> Option<(Turn, Class)> {
+        let terminal = &self.terminals[id.index()];
+        let profile = terminal.profile?;
+        if profile.is_signalling {
+            return self.shares.extra_turn(id, Basis::Free).zip(highest(terminal.waiting));
+        }
+        let class = highest(terminal.waiting & self.classes.priority)?;
+        let is_within_cap = terminal.is_priority_within_cap(&self.classes, profile.priority_cap);
+        Some((self.shares.priority_turn(id, is_within_cap)?, class))
+    }
+
+    /// Admits about `wanted` bytes out of turn, for a frame at `modcod`. Returns how many are still wanted.
+    pub(super) fn admit_extra(
+        &mut self,
+        lane: LaneId,
+        modcod: Modcod,
+        basis: Basis,
+        mut wanted: u32,
+        release: &mut impl FnMut(B, Option<DropReason>),
+    ) -> u32 {
+        let (mut tries, is_for_all) = (STANDBY_TRIES, self.lanes.first_decoding(modcod) <= lane.rank());
+        while wanted > 0
+            && tries > 0
+            && let Some(id) = self.lanes.standby.front(lane)
+        {
+            if !self.shares.is_awake(id) {
+                self.lanes.standby.remove(&mut self.terminals, lane, id);
+                continue;
+            }
+            self.lanes.standby.move_to_back(&mut self.terminals, lane, id);
+            let decodes =
+                is_for_all || self.terminals[id.index()].profile.is_some_and(|profile| profile.both_lengths);
+            match self.shares.extra_turn(id, basis).filter(|_| decodes) {
+                Some(turn) => wanted = wanted.saturating_sub(self.admit(turn, None, wanted, release)),
+                None => tries -= 1,
+            }
+        }
+        wanted
+    }
+
+    /// Admits a packet, and more while the turn lasts and fewer than `wanted` bytes have come. Returns the bytes.
+    #[inline]
+    fn admit(
+        &mut self,
+        turn: Turn,
+        only: Option<Class>,
+        wanted: u32,
+        release: &mut impl FnMut(B, Option<DropReason>),
+    ) -> u32 {
+        let (id, pacing_wait) = (turn.terminal, self.shares.pacing_wait(&turn));
+        let Some(profile) = self.terminals[id.index()].profile else { return 0 };
+        let air_price = self.lanes.rank(profile.lane).air_price;
+        let is_seated = self.terminals[id.index()].is_in::<SEATED>();
+        let mut label = if is_seated { 0 } else { profile.run_overhead };
+        let mut more = Load { due_for: id, both_lengths: profile.both_lengths, ..Load::EMPTY };
+        let mut has_priority = false;
+
+        while let Some(class) =
+            only.or_else(|| self.terminals[id.index()].next_class(&self.classes, profile.priority_cap))
+            && let Some(packet) = self.dequeue(id, class, release)
+        {
+            let (terminal, config) = (&mut self.terminals[id.index()], &self.classes.configs[class.index()]);
+            let node = self.store.node(&packet);
+            let (len, limit) = (node.len, node.time + config.wait);
+            (node.time, node.is_late) = match pacing_wait {
+                _ if profile.is_signalling => (0, false),
+                _ if config.priority || limit > self.now => (limit, false),
+                Some(wait) if terminal.waiting != 0 => (self.now + wait.min(config.wait), false),
+                _ => (self.now + self.patience, true),
+            };
+            let on_air = len + u32::from(profile.pdu_overhead + std::mem::take(&mut label));
+            more.bytes += on_air;
+            more.deadline = more.deadline.and(Deadline { at: node.time, has_late: node.is_late });
+            let is_foremost = config.priority || profile.is_signalling;
+            has_priority |= is_foremost;
+            self.store
+                .push(if is_foremost { &mut terminal.foremost } else { &mut terminal.admitted }, packet);
+            self.admitted.add(len);
+
+            let (bytes, air) = (u64::from(len), (u64::from(on_air) * air_price) >> 8);
+            let share = if self.fairness == Fairness::AirTime { air } else { bytes * SHARE_A_BYTE };
+            self.shares.charge(&turn, &Cost { bytes, air, share });
+            terminal.air += air;
+            if !turn.is_beyond_share {
+                terminal.count_service(&self.classes, profile.priority_cap, class, len);
+            }
+            if terminal.waiting == 0
+                || more.bytes >= wanted
+                || self.is_crowded()
+                || !self.shares.allows(&turn)
+            {
+                break;
+            }
+        }
+
+        let terminal = &self.terminals[id.index()];
+        let (has_more, is_on_standby) = (terminal.waiting != 0, terminal.is_in::<STANDBY>());
+        self.shares.end_turn(&turn, has_more);
+        if has_priority {
+            self.lanes.seated.move_to_front(&mut self.terminals, profile.lane, id);
+        } else if !is_seated {
+            self.lanes.seated.move_to_back(&mut self.terminals, profile.lane, id);
+        }
+        self.lanes.add(profile.lane, more, self.now);
+        if has_more && !is_on_standby {
+            self.lanes.standby.move_to_back(&mut self.terminals, profile.lane, id);
+        }
+        more.bytes
+    }
+
+    /// The first packet of the class that CoDel lets pass. It never drops the last.
+    #[inline]
+    fn dequeue(
+        &mut self,
+        id: TerminalId,
+        class: Class,
+        release: &mut impl FnMut(B, Option<DropReason>),
+    ) -> Option<Loose> {
+        let terminal = &mut self.terminals[id.index()];
+        loop {
+            let packet = terminal.pop(&mut self.store, class)?;
+            let (node, class) = (self.store.node(&packet), &mut terminal.classes[class.index()]);
+            if !class.codel.signals(&self.codel, self.now, self.now - node.time, class.queue.backlog.bytes) {
+                return Some(packet);
+            }
+            if self.codel.ecn && node.packet.as_mut().is_some_and(|packet| packet.mark_congestion()) {
+                terminal.marked += 1;
+                self.counters.marked += 1;
+                return Some(packet);
+            }
+            terminal.dropped += 1;
+            self.store.free(packet, |buffer| release(buffer, Some(DropReason::QueueDelay)));
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! What a carrier is told of itself, its classes, its groups and its terminals.
+
+use std::num::{NonZeroU16, NonZeroU64};
+use std::sync::Arc;
+
+use gsehub_wire::bbframe::RollOff;
+use gsehub_wire::gse::{Label, SenderOptions};
+use serde::{Deserialize, Serialize};
+
+use super::Pacing;
+use crate::acm::Ladder;
+use crate::classify::Class;
+use crate::queue::{CodelConfig, QueueLimits};
+use crate::{MILLISECOND, Nanos, SECOND};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct CarrierConfig {
+    pub symbols_per_second: NonZeroU64,
+    pub ladder: Arc<Ladder>,
+    pub roll_off: RollOff,
+    /// Signal constant coding and modulation. The ladder then allows one MODCOD.
+    pub ccm: bool,
+    pub streams: Vec<StreamConfig>,
+    pub queue: QueueLimits,
+    pub codel: CodelConfig,
+    pub classes: [ClassConfig; Class::COUNT],
+    /// Every terminal is in one.
+    pub groups: Vec<Service>,
+    pub fairness: Fairness,
+    /// The percentage of the air that priority classes may take beyond their terminals' shares.
+    pub priority_cap: u8,
+    pub pacing: Pacing,
+    /// Send an empty frame after this much silence.
+    pub idle_frames: Option<Nanos>,
+}
+
+impl CarrierConfig {
+    /// One stream and one group, and the defaults for all else.
+    pub fn new(symbols_per_second: NonZeroU64, ladder: Arc<Ladder>) -> Self {
+        Self {
+            symbols_per_second,
+            ladder,
+            roll_off: RollOff::default(),
+            ccm: false,
+            streams: vec![StreamConfig::default()],
+            queue: QueueLimits::default(),
+            codel: CodelConfig::default(),
+            classes: Class::ALL.map(ClassConfig::default_for),
+            groups: vec![Service::default()],
+            fairness: Fairness::default(),
+            priority_cap: 30,
+            pacing: Pacing::default(),
+            idle_frames: None,
+        }
+    }
+
+    /// The air time of its longest frame.
+    pub(super) fn frame_time(&self) -> Nanos {
+        let symbols = self.ladder.allowed().iter().map(|modcod| modcod.symbols(self.ladder.pilots())).max();
+        u64::from(symbols.unwrap_or(0)) * SECOND / self.symbols_per_second
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct StreamConfig {
+    /// `None` for the only stream of a carrier.
+    pub isi: Option<u8>,
+    pub options: SenderOptions,
+}
+
+/// What is shared out equally once the committed rates are met.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Fairness {
+    #[default]
+    AirTime,
+    Bits,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ClassConfig {
+    /// It goes before its terminal's other classes, and before its terminal's turn.
+    pub priority: bool,
+    /// Its share among the classes without priority.
+    pub weight: NonZeroU16,
+    /// How long a packet may wait for its frame to fill.
+    pub wait: Nanos,
+}
+
+impl ClassConfig {
+    pub fn default_for(class: Class) -> Self {
+        let (weight, milliseconds) = match class {
+            Class::Background => (1, 40),
+            Class::Bulk => (2, 20),
+            Class::BestEffort => (4, 10),
+            Class::Streaming => (6, 10),
+            Class::Interactive => (6, 5),
+            Class::Video => (8, 5),
+            Class::Voice | Class::Control => (8, 2),
+        };
+        Self {
+            priority: class >= Class::Voice,
+            weight: NonZeroU16::new(weight).unwrap_or(NonZeroU16::MIN),
+            wait: milliseconds * MILLISECOND,
+        }
+    }
+}
+
+/// Capacity, which is sold in bits or in symbols a second.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Rate {
+    /// Of PDUs, without GSE's headers.
+    Bits(NonZeroU64),
+    /// Of air time at the terminal's own MODCOD, headers included.
+    Symbols(NonZeroU64),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Limit {
+    pub rate: Rate,
+    /// How much unused rate may be saved up. Unset, it is 20 ms or 6,000 bytes, whichever is more.
+    pub burst: Option<Nanos>,
+}
+
+/// What a group or a terminal has been sold.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Service {
+    pub committed: Option<Limit>,
+    pub peak: Option<Limit>,
+    /// Its share of what the committed rates leave.
+    pub weight: NonZeroU16,
+}
+
+impl Default for Service {
+    fn default() -> Self {
+        Self { committed: None, peak: None, weight: NonZeroU16::MIN }
+    }
+}
+
+/// A place in a carrier's [`super::TerminalTable`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TerminalId(pub u32);
+
+impl TerminalId {
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct TerminalConfig {
+    /// An index into the carrier's streams.
+    pub stream: u8,
+    /// An index into the carrier's groups.
+    pub group: u16,
+    pub label: Label,
+    pub service: Service,
+    /// The percentage of its service that its priority classes may take while others wait.
+    pub priority_cap: u8,
+    /// Its packets lead the very next frame, bounded only by its peak rate.
+    pub is_signalling: bool,
+}
+
+impl TerminalConfig {
+    /// On the first stream and in the first group, with no rates.
+    pub fn new(label: Label) -> Self {
+        Self {
+            stream: 0,
+            group: 0,
+            label,
+            service: Service::default(),
+            priority_cap: 80,
+            is_signalling: false,
+        }
+    }
+}

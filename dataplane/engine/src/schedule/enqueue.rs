@@ -1,0 +1,127 @@
+//! A packet's way into its queue, and who loses when there is no room.
+
+use gsehub_wire::DropReason;
+
+use super::terminal::{STANDBY, URGENT};
+use super::{Carrier, TerminalId};
+use crate::Nanos;
+use crate::classify::Class;
+use crate::queue::Packet;
+
+impl<B: AsRef<[u8]>> Carrier<B> {
+    /// Queues a packet. What goes to `drop` is this one, or older ones that make room for it.
+    #[inline]
+    pub fn handle_packet(
+        &mut self,
+        now: Nanos,
+        id: TerminalId,
+        class: Class,
+        packet: Packet<B>,
+        mut drop: impl FnMut(B, DropReason),
+    ) {
+        let Some(profile) = self.terminals.get(id.index()).and_then(|terminal| terminal.profile) else {
+            return drop(packet.buffer, DropReason::TerminalRemoved);
+        };
+        let longest = packet.group_label.map_or(profile.longest_pdu as usize, |label| {
+            self.streams[profile.lane.stream()].sender.limits().longest_pdu(label)
+        });
+        let len = packet.buffer.as_ref().len();
+        let room = if len > longest {
+            Err(DropReason::TooBig)
+        } else {
+            self.make_room(id, class, len as u32, &mut drop)
+        };
+        self.set_time(now);
+        let terminal = &mut self.terminals[id.index()];
+        if let Err(reason) = room {
+            terminal.dropped += 1;
+            return drop(packet.buffer, reason);
+        }
+
+        let was_idle = terminal.waiting == 0;
+        let node = self.store.insert(packet, len as u32, self.now);
+        terminal.push(&mut self.store, class, node);
+        let grade = self.longest.grade(terminal.backlog);
+        let (is_on_standby, is_urgent) = (terminal.is_in::<STANDBY>(), terminal.is_in::<URGENT>());
+        if grade > terminal.grade {
+            terminal.grade = grade;
+            self.longest.file(&mut self.terminals, id.0, grade);
+        }
+        if was_idle {
+            self.shares.enrol(id);
+        }
+        if !is_on_standby {
+            self.lanes.standby.move_to_back(&mut self.terminals, profile.lane, id);
+        }
+        if (self.classes.configs[class.index()].priority || profile.is_signalling) && !is_urgent {
+            self.urgent.move_to_back(&mut self.terminals, 0, id.0);
+        }
+    }
+
+    /// Time never runs backwards.
+    #[inline]
+    pub(super) fn set_time(&mut self, now: Nanos) {
+        self.now = self.now.max(now);
+        self.shares.advance(self.now);
+    }
+
+    #[inline]
+    fn make_room(
+        &mut self,
+        id: TerminalId,
+        class: Class,
+        len: u32,
+        drop: &mut impl FnMut(B, DropReason),
+    ) -> Result<(), DropReason> {
+        if !self.terminals[id.index()].classes[class.index()].queue.backlog.has_room(len, self.limits.class) {
+            return Err(DropReason::QueueFull);
+        }
+        while !self.terminals[id.index()].backlog.has_room(len, self.limits.terminal) {
+            self.evict(id, (id, class), DropReason::QueueFull, drop)?;
+        }
+        while !self.store.backlog.has_room(len, self.limits.carrier) {
+            let loser = self.longest_terminal(id, class).ok_or(DropReason::CarrierFull)?;
+            self.evict(loser, (id, class), DropReason::CarrierFull, drop)?;
+        }
+        Ok(())
+    }
+
+    /// Among equals the newcomer loses, which costs least, unless it has priority.
+    fn longest_terminal(&mut self, newcomer: TerminalId, class: Class) -> Option<TerminalId> {
+        let own = self.longest.grade(self.terminals[newcomer.index()].backlog);
+        loop {
+            let (id, filed) = self.longest.top()?;
+            if own >= filed && !self.classes.configs[class.index()].priority {
+                return Some(newcomer);
+            }
+            let grade = self.longest.grade(self.terminals[id as usize].backlog);
+            self.terminals[id as usize].grade = grade;
+            // Behind its equals, so that they lose in turn.
+            self.longest.file(&mut self.terminals, id, grade);
+            if grade >= filed {
+                return Some(TerminalId(id));
+            }
+        }
+    }
+
+    /// Drops the oldest packet of the terminal's longest queue, unless that is the newcomer's own.
+    fn evict(
+        &mut self,
+        loser: TerminalId,
+        newcomer: (TerminalId, Class),
+        reason: DropReason,
+        drop: &mut impl FnMut(B, DropReason),
+    ) -> Result<(), DropReason> {
+        let terminal = &mut self.terminals[loser.index()];
+        let length = |class: &Class| self.longest.grade(terminal.classes[class.index()].queue.backlog);
+        let longest =
+            Class::ALL.into_iter().rev().max_by_key(length).filter(|&class| (loser, class) != newcomer);
+        let packet = longest.and_then(|class| terminal.pop(&mut self.store, class)).ok_or(reason)?;
+        self.store.free(packet, |buffer| drop(buffer, reason));
+        terminal.dropped += 1;
+        if terminal.waiting == 0 {
+            self.shares.withdraw(loser);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,434 @@
+//! One level of the hierarchy: the groups of a carrier, or the terminals of its groups.
+//!
+//! A member that has packets is in two lists of its parent at once: that of committed rates while
+//! it has some left, and the rounds that share out the excess. At its peak rate it sleeps.
+
+use super::config::Service;
+use super::meter::{AIR_UNITS, Cost, Meter};
+use super::wheel::{SLOTS, Wheel};
+use crate::lists::{Link, Lists, Member, grow, member};
+use crate::{MILLISECOND, Nanos};
+
+/// A weight of 1 divides by this.
+const WEIGHT_SCALE: u64 = 1 << 16;
+/// What a round gives a member of average weight: a whole frame, in which its label is sent only once.
+const QUANTUM: i64 = (32_768 * AIR_UNITS * WEIGHT_SCALE) as i64;
+/// No debt is this deep: a member that seems to have it was idle while the virtual time wrapped.
+const IMPOSSIBLE_DEBT: i64 = 1024 * QUANTUM;
+/// The rounds of credit that a member can save, so that it makes up for waiting at its peak rate.
+const SAVED_ROUNDS: i64 = 2;
+/// What a round of committed rates gives each member, as a time at its own rate.
+const COMMITTED_QUANTUM: i64 = 5 * MILLISECOND as i64;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Times {
+    pub now: Nanos,
+    /// Runs slow while the committed rates do not fit, which shrinks them all in proportion.
+    pub committed: Nanos,
+}
+
+/// Why a member is served, and so which account pays. Its peak rate always does.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Basis {
+    Committed,
+    Excess,
+    /// Out of later rounds, to fill a frame that is due.
+    Advance,
+    /// In room that would be padding. It pays only what it can.
+    Spare,
+    Free,
+}
+
+/// How far into later rounds a member may go, for each purpose.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Debt {
+    Advance = 1,
+    Spare = 2,
+    Priority = 3,
+    Waste = 4,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+enum State {
+    #[default]
+    Idle,
+    Awake,
+    Asleep,
+}
+
+const TURNS: usize = 0;
+const COMMITMENTS: usize = 1;
+member!(Account, TURNS => turn, COMMITMENTS => commitment);
+
+#[derive(Debug, Clone, Default)]
+#[repr(align(64))]
+pub(super) struct Account {
+    turn: Link,
+    commitment: Link,
+    /// The virtual time up to which it has been served. It wraps.
+    finish: u64,
+    per_weight: u32,
+    weight: u16,
+    parent: u16,
+    state: State,
+    /// Its peak rate holds it back, and not its share.
+    is_paced: bool,
+    committed_credit: i64,
+    committed: Option<Meter>,
+    peak: Option<Meter>,
+}
+
+/// Deficit round robin among one parent's members, with the deficits kept in virtual time.
+#[derive(Debug, Clone)]
+struct Rounds {
+    /// The virtual time at which this round ends.
+    horizon: u64,
+    step: i64,
+    /// Of those that have joined the next round.
+    count: i64,
+    weights: i64,
+    least_debt: i64,
+}
+
+/// A parent's lists of turns, in the order in which they are served.
+#[derive(Debug, Clone, Copy)]
+enum Turns {
+    /// Those that have just woken with credit left, so that a light user does not wait for a whole round.
+    Fresh,
+    ThisRound,
+    NextRound,
+}
+
+impl Turns {
+    #[inline]
+    fn of(self, parent: u16) -> usize {
+        SLOTS + 3 * usize::from(parent) + self as usize
+    }
+}
+
+#[inline]
+fn commitments_of(parent: u16) -> usize {
+    SLOTS + usize::from(parent)
+}
+
+#[derive(Debug)]
+pub(super) struct Level {
+    accounts: Box<[Account]>,
+    /// By parent.
+    rounds: Box<[Rounds]>,
+    turns: Lists<TURNS>,
+    sleepers: Wheel,
+    commitments: Lists<COMMITMENTS>,
+    refilling: Wheel,
+    /// The rounds in one unit of [`Debt`].
+    slack: i64,
+}
+
+impl Level {
+    pub fn new(parents: usize, members: usize, slack: i64) -> Self {
+        let rounds = Rounds { horizon: 0, step: QUANTUM, count: 0, weights: 0, least_debt: IMPOSSIBLE_DEBT };
+        Self {
+            accounts: vec![Account::default(); members].into(),
+            rounds: vec![rounds; parents].into(),
+            turns: Lists::new(SLOTS + 3 * parents),
+            sleepers: Wheel::default(),
+            commitments: Lists::new(SLOTS + parents),
+            refilling: Wheel::default(),
+            slack,
+        }
+    }
+
+    pub fn grow(&mut self, larger: &mut Box<[Account]>) {
+        grow(&mut self.accounts, larger);
+    }
+
+    /// Only while it is withdrawn.
+    pub fn configure(&mut self, id: u32, parent: u16, service: &Service, frame_time: Nanos, times: Times) {
+        let account = &mut self.accounts[id as usize];
+        let meter = |limit, old, now| Meter::new(limit, frame_time).succeeding(old, now);
+        account.committed = service.committed.map(|limit| meter(limit, account.committed, times.committed));
+        account.peak = service.peak.map(|limit| meter(limit, account.peak, times.now));
+        if account.weight == 0 || account.parent != parent {
+            account.finish = self.rounds[usize::from(parent)].horizon.wrapping_sub(QUANTUM as u64);
+        }
+        (account.parent, account.weight) = (parent, service.weight.get());
+        account.per_weight = (WEIGHT_SCALE / u64::from(account.weight)) as u32;
+    }
+
+    /// Only while it is withdrawn.
+    pub fn forget(&mut self, id: u32) {
+        self.accounts[id as usize] = Account::default();
+    }
+
+    #[inline]
+    pub fn parent(&self, id: u32) -> u16 {
+        self.accounts[id as usize].parent
+    }
+
+    #[inline]
+    pub fn has_commitment(&self, id: u32) -> bool {
+        self.accounts[id as usize].committed.is_some()
+    }
+
+    #[inline]
+    pub fn is_awake(&self, id: u32) -> bool {
+        self.accounts[id as usize].state == State::Awake
+    }
+
+    #[inline]
+    pub fn is_paced(&self, id: u32) -> bool {
+        self.accounts[id as usize].is_paced
+    }
+
+    /// Whether any member of `parent` could be served now.
+    #[inline]
+    pub fn has_turns(&self, parent: u16) -> bool {
+        [Turns::Fresh, Turns::ThisRound, Turns::NextRound]
+            .iter()
+            .any(|turns| self.turns.front(turns.of(parent)).is_some())
+    }
+
+    #[inline]
+    pub fn has_commitments(&self, parent: u16) -> bool {
+        self.commitments.front(commitments_of(parent)).is_some()
+    }
+
+    /// The member has something to send.
+    #[inline]
+    pub fn enrol(&mut self, id: u32, times: Times) {
+        if self.accounts[id as usize].state == State::Idle {
+            self.wake(id, times);
+        }
+    }
+
+    /// The member has nothing to send.
+    #[inline]
+    pub fn withdraw(&mut self, id: u32) {
+        let account = &mut self.accounts[id as usize];
+        if std::mem::take(&mut account.state) == State::Idle {
+            return;
+        }
+        account.is_paced = false;
+        let parent = account.parent;
+        self.turns.remove(&mut self.accounts, id);
+        self.commitments.remove(&mut self.accounts, id);
+        // Nobody is kept waiting, so nobody is owed anything.
+        if !self.has_turns(parent) {
+            let rounds = &mut self.rounds[usize::from(parent)];
+            rounds.horizon = rounds.horizon.wrapping_add((8 * self.slack * rounds.step) as u64);
+        }
+    }
+
+    /// After service, for a member that has more.
+    #[inline]
+    pub fn sleep_if_at_peak(&mut self, id: u32, now: Nanos) -> bool {
+        let account = &mut self.accounts[id as usize];
+        let Some(peak) = account.peak.filter(|peak| !peak.allows(now)) else { return false };
+        (account.state, account.is_paced) = (State::Asleep, true);
+        self.commitments.remove(&mut self.accounts, id);
+        self.sleepers.insert(&mut self.turns, &mut self.accounts, id, now, peak.refilled_at());
+        true
+    }
+
+    #[inline]
+    fn wake(&mut self, id: u32, times: Times) {
+        if self.sleep_if_at_peak(id, times.now) {
+            return;
+        }
+        let credit = self.credit(id);
+        let account = &mut self.accounts[id as usize];
+        let parent = account.parent;
+        account.state = State::Awake;
+        if credit > 0 {
+            self.turns.move_to_back(&mut self.accounts, Turns::Fresh.of(parent), id);
+        } else {
+            self.defer(id, credit);
+        }
+        if self.has_commitment(id) {
+            self.commit(id, times.committed);
+        }
+    }
+
+    #[inline]
+    pub fn next_wake_at(&self) -> Option<Nanos> {
+        self.sleepers.next_at()
+    }
+
+    /// Wakes one whose peak rate has refilled.
+    #[inline]
+    pub fn wake_next(&mut self, times: Times) -> Option<u32> {
+        self.sleepers.pop(&mut self.turns, &mut self.accounts, times.now).inspect(|&id| self.wake(id, times))
+    }
+
+    /// In committed time.
+    #[inline]
+    pub fn next_refill_at(&self) -> Option<Nanos> {
+        self.refilling.next_at()
+    }
+
+    /// Lists one whose committed rate has refilled.
+    pub fn refill_next(&mut self, committed_now: Nanos) -> Option<u32> {
+        self.refilling
+            .pop(&mut self.commitments, &mut self.accounts, committed_now)
+            .inspect(|&id| self.commit(id, committed_now))
+    }
+
+    fn commit(&mut self, id: u32, committed_now: Nanos) {
+        let (parent, account) = (self.parent(id), &mut self.accounts[id as usize]);
+        match account.committed.filter(|meter| !meter.allows(committed_now)) {
+            Some(spent) => self.refilling.insert(
+                &mut self.commitments,
+                &mut self.accounts,
+                id,
+                committed_now,
+                spent.refilled_at(),
+            ),
+            None => {
+                account.committed_credit = COMMITTED_QUANTUM;
+                self.commitments.move_to_back(&mut self.accounts, commitments_of(parent), id);
+            }
+        }
+    }
+
+    /// A member with no committed rate of its own is listed for as long as some of its members are.
+    #[inline]
+    pub fn pass_on_commitments(&mut self, id: u32, has_any: bool) {
+        if self.has_commitment(id) || has_any == Member::<COMMITMENTS>::is_listed(&self.accounts[id as usize])
+        {
+            return;
+        }
+        if has_any && self.is_awake(id) {
+            self.commit(id, 0);
+        } else {
+            self.commitments.remove(&mut self.accounts, id);
+        }
+    }
+
+    /// Where they cannot all be met, a round gives each the same time at its own rate.
+    #[inline]
+    pub fn next_committed(&mut self, parent: u16, committed_now: Nanos) -> Option<u32> {
+        loop {
+            let id = self.commitments.front(commitments_of(parent))?;
+            let account = &mut self.accounts[id as usize];
+            if account.committed.is_some_and(|meter| !meter.allows(committed_now)) {
+                self.commit(id, committed_now);
+            } else if account.committed_credit > 0 {
+                return Some(id);
+            } else {
+                account.committed_credit += COMMITTED_QUANTUM;
+                self.commitments.move_to_back(&mut self.accounts, commitments_of(parent), id);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn next_excess(&mut self, parent: u16) -> Option<u32> {
+        loop {
+            let front = |turns: Turns| self.turns.front(turns.of(parent));
+            match front(Turns::Fresh).or_else(|| front(Turns::ThisRound)).map(|id| (id, self.credit(id))) {
+                Some((id, 1..)) => return Some(id),
+                Some((id, credit)) => self.defer(id, credit),
+                None => {
+                    front(Turns::NextRound)?;
+                    self.start_round(parent);
+                }
+            }
+        }
+    }
+
+    fn defer(&mut self, id: u32, credit: i64) {
+        let (parent, account) = (self.parent(id), &mut self.accounts[id as usize]);
+        let rounds = &mut self.rounds[usize::from(parent)];
+        account.is_paced = false;
+        rounds.count += 1;
+        rounds.weights += i64::from(account.weight);
+        rounds.least_debt = rounds.least_debt.min(-credit);
+        self.turns.move_to_back(&mut self.accounts, Turns::NextRound.of(parent), id);
+    }
+
+    /// Its length suits the weights that are in it, and rounds in which nobody could send are skipped.
+    fn start_round(&mut self, parent: u16) {
+        let rounds = &mut self.rounds[usize::from(parent)];
+        let step = (i128::from(QUANTUM) * i128::from(rounds.count) / i128::from(rounds.weights)) as i64;
+        let horizon = rounds.horizon.wrapping_add((rounds.least_debt + step) as u64);
+        *rounds = Rounds { horizon, step, count: 0, weights: 0, least_debt: IMPOSSIBLE_DEBT };
+        self.turns.append(&mut self.accounts, Turns::ThisRound.of(parent), Turns::NextRound.of(parent));
+    }
+
+    #[inline]
+    fn credit(&self, id: u32) -> i64 {
+        let account = &self.accounts[id as usize];
+        let rounds = &self.rounds[usize::from(account.parent)];
+        let (credit, most) = (rounds.horizon.wrapping_sub(account.finish) as i64, SAVED_ROUNDS * rounds.step);
+        if (-IMPOSSIBLE_DEBT..most).contains(&credit) { credit } else { most }
+    }
+
+    /// What it may still borrow, in virtual time.
+    #[inline]
+    fn headroom(&self, id: u32, debt: Debt) -> i64 {
+        self.credit(id) + debt as i64 * self.slack * self.rounds[usize::from(self.parent(id))].step
+    }
+
+    #[inline]
+    pub fn allows(&self, id: u32, basis: Basis, times: Times) -> bool {
+        let account = &self.accounts[id as usize];
+        account.peak.is_none_or(|peak| peak.allows(times.now))
+            && match basis {
+                Basis::Committed => account
+                    .committed
+                    .is_none_or(|meter| meter.allows(times.committed) && account.committed_credit > 0),
+                Basis::Excess => self.credit(id) > 0,
+                Basis::Advance => self.headroom(id, Debt::Advance) > 0,
+                Basis::Spare | Basis::Free => true,
+            }
+    }
+
+    /// What can pay for a packet with priority, out of turn. `None` at the peak rate.
+    #[inline]
+    pub fn priority_basis(&self, id: u32, times: Times) -> Option<Basis> {
+        let account = &self.accounts[id as usize];
+        account.peak.is_none_or(|peak| peak.allows_priority(times.now)).then(|| {
+            if account.committed.is_some_and(|meter| meter.allows_priority(times.committed)) {
+                Basis::Committed
+            } else if self.headroom(id, Debt::Priority) > 0 {
+                Basis::Excess
+            } else {
+                Basis::Free
+            }
+        })
+    }
+
+    #[inline]
+    pub fn charge(&mut self, id: u32, basis: Basis, cost: &Cost, times: Times) {
+        let account = &mut self.accounts[id as usize];
+        if let Some(peak) = &mut account.peak {
+            peak.charge(times.now, cost);
+        }
+        match (basis, &mut account.committed) {
+            (Basis::Committed, Some(meter)) => {
+                account.committed_credit -= meter.charge(times.committed, cost) as i64;
+            }
+            (Basis::Excess | Basis::Advance, _) => {
+                let amount = cost.share * u64::from(account.per_weight);
+                self.spend(id, amount as i64);
+            }
+            (Basis::Spare, _) => _ = self.charge_within(id, Debt::Spare, cost.share),
+            (Basis::Committed | Basis::Free, _) => {}
+        }
+    }
+
+    /// Charges as much of `share` as the limit allows, and says whether that was all.
+    pub fn charge_within(&mut self, id: u32, debt: Debt, share: u64) -> bool {
+        let amount = (share * u64::from(self.accounts[id as usize].per_weight)) as i64;
+        let headroom = self.headroom(id, debt).max(0);
+        self.spend(id, amount.min(headroom));
+        amount <= headroom
+    }
+
+    #[inline]
+    fn spend(&mut self, id: u32, amount: i64) {
+        let left = self.credit(id) - amount;
+        let account = &mut self.accounts[id as usize];
+        account.finish = self.rounds[usize::from(account.parent)].horizon.wrapping_sub(left as u64);
+    }
+}

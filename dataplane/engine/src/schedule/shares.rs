@@ -1,0 +1,247 @@
+//! Whose turn it is: committed rates first, then fair shares of the rest, by group and then by terminal.
+
+use super::config::{CarrierConfig, Service, TerminalId};
+use super::level::{Basis, Debt, Level, Times};
+use super::meter::{AIR_UNITS, Cap, Cost};
+use crate::{MILLISECOND, Nanos};
+
+/// The parent of all groups.
+const CARRIER: u16 = 0;
+/// A round of groups is as much shorter than one of terminals as there are fewer, so they may borrow more.
+const GROUP_SLACK: i64 = 4;
+/// The air time that priority may take beyond its shares before the cap holds it.
+const PRIORITY_HEAD_START: u64 = 16 * 32_768 * AIR_UNITS;
+
+/// Leave for a terminal to send.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Turn {
+    pub terminal: TerminalId,
+    group: u32,
+    terminal_basis: Basis,
+    group_basis: Basis,
+    /// The carrier's cap on priority pays.
+    pub is_beyond_share: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct Shares {
+    groups: Level,
+    pub terminals: Level,
+    times: Times,
+    /// The time for which committed rates did not fit, and which they have lost.
+    slip: Nanos,
+    /// How far committed time may fall behind and still catch up.
+    patience: Nanos,
+    frame_time: Nanos,
+    priority: Cap,
+    priority_cap: u8,
+}
+
+impl Shares {
+    pub fn new(config: &CarrierConfig, places: usize, patience: Nanos) -> Self {
+        let (times, frame_time) = (Times { now: 0, committed: 0 }, config.frame_time());
+        let mut groups = Level::new(1, config.groups.len(), GROUP_SLACK);
+        for (group, service) in (0..).zip(&config.groups) {
+            groups.configure(group, CARRIER, service, frame_time, times);
+        }
+        let (terminals, priority_cap) = (Level::new(config.groups.len(), places, 1), config.priority_cap);
+        Self {
+            groups,
+            terminals,
+            times,
+            slip: 0,
+            patience,
+            frame_time,
+            priority: Cap::default(),
+            priority_cap,
+        }
+    }
+
+    /// Only while it is withdrawn.
+    pub fn configure(&mut self, id: TerminalId, group: u16, service: &Service) {
+        self.terminals.configure(id.0, group, service, self.frame_time, self.times);
+    }
+
+    /// Moves the clocks on, and wakes those whose time has come.
+    #[inline]
+    pub fn advance(&mut self, now: Nanos) {
+        if now <= self.times.now {
+            return;
+        }
+        self.times.now = now;
+        self.advance_committed();
+        while let Some(group) = self.groups.wake_next(self.times) {
+            self.update(group);
+        }
+        while let Some(terminal) = self.terminals.wake_next(self.times) {
+            self.update(self.terminals.parent(terminal).into());
+        }
+    }
+
+    /// Committed time passes only while every committed rate has been met.
+    #[inline]
+    fn advance_committed(&mut self) {
+        let goal = self.times.now - self.slip;
+        while self.times.committed < goal {
+            if self.groups.has_commitments(CARRIER) {
+                self.slip += (goal - self.times.committed).saturating_sub(self.patience);
+                return;
+            }
+            let refills = [self.groups.next_refill_at(), self.terminals.next_refill_at()];
+            self.times.committed = refills.into_iter().flatten().fold(goal, Nanos::min);
+            while self.groups.refill_next(self.times.committed).is_some() {}
+            while let Some(terminal) = self.terminals.refill_next(self.times.committed) {
+                self.update(self.terminals.parent(terminal).into());
+            }
+        }
+    }
+
+    /// Whether anyone could be served now.
+    #[inline]
+    pub fn has_turns(&self) -> bool {
+        self.groups.has_turns(CARRIER)
+    }
+
+    #[inline]
+    pub fn next_wake_at(&self) -> Option<Nanos> {
+        self.groups.next_wake_at().into_iter().chain(self.terminals.next_wake_at()).min()
+    }
+
+    /// The terminal has packets.
+    #[inline]
+    pub fn enrol(&mut self, id: TerminalId) {
+        self.terminals.enrol(id.0, self.times);
+        self.update(self.terminals.parent(id.0).into());
+    }
+
+    /// The terminal has none.
+    #[inline]
+    pub fn withdraw(&mut self, id: TerminalId) {
+        self.terminals.withdraw(id.0);
+        self.update(self.terminals.parent(id.0).into());
+    }
+
+    /// Brings a group in line with its terminals.
+    #[inline]
+    fn update(&mut self, group: u32) {
+        if self.terminals.has_turns(group as u16) {
+            self.groups.enrol(group, self.times);
+            self.groups.pass_on_commitments(group, self.terminals.has_commitments(group as u16));
+        } else {
+            self.groups.withdraw(group);
+        }
+    }
+
+    #[inline]
+    pub fn next_turn(&mut self) -> Option<Turn> {
+        loop {
+            let committed_now = self.times.committed;
+            let (group, group_basis) = match self.groups.next_committed(CARRIER, committed_now) {
+                Some(group) => (group, Basis::Committed),
+                None if committed_now < self.times.now - self.slip => {
+                    self.advance_committed();
+                    continue;
+                }
+                None => (self.groups.next_excess(CARRIER)?, Basis::Excess),
+            };
+            let (terminal, terminal_basis) = match self.terminals.next_committed(group as u16, committed_now)
+            {
+                Some(terminal) => (terminal, Basis::Committed),
+                None if group_basis == Basis::Committed && !self.groups.has_commitment(group) => {
+                    self.update(group);
+                    continue;
+                }
+                None => (self.terminals.next_excess(group as u16)?, Basis::Excess),
+            };
+            let terminal = TerminalId(terminal);
+            return Some(Turn { terminal, group, terminal_basis, group_basis, is_beyond_share: false });
+        }
+    }
+
+    /// Whether neither the terminal nor its group is at its peak rate or without packets.
+    #[inline]
+    pub fn is_awake(&self, id: TerminalId) -> bool {
+        self.terminals.is_awake(id.0) && self.groups.is_awake(self.terminals.parent(id.0).into())
+    }
+
+    /// For a frame that leaves anyway.
+    #[inline]
+    pub fn extra_turn(&self, terminal: TerminalId, basis: Basis) -> Option<Turn> {
+        let group = self.terminals.parent(terminal.0).into();
+        Some(Turn { terminal, group, terminal_basis: basis, group_basis: basis, is_beyond_share: false })
+            .filter(|turn| self.allows(turn))
+    }
+
+    /// For one packet with priority. Its terminal's share pays if it can, and then the carrier's cap.
+    #[inline]
+    pub fn priority_turn(&self, terminal: TerminalId, is_within_own_cap: bool) -> Option<Turn> {
+        let group = self.terminals.parent(terminal.0).into();
+        let terminal_basis = self.terminals.priority_basis(terminal.0, self.times)?;
+        let group_basis = match self.groups.priority_basis(group, self.times)? {
+            _ if terminal_basis == Basis::Committed && !self.groups.has_commitment(group) => Basis::Committed,
+            basis => basis,
+        };
+        if is_within_own_cap && terminal_basis != Basis::Free && group_basis != Basis::Free {
+            return Some(Turn { terminal, group, terminal_basis, group_basis, is_beyond_share: false });
+        }
+        // At a peak rate, it would take from its own terminal's other classes.
+        let takes_from_others = is_within_own_cap || (self.is_awake(terminal) && !self.is_at_peak(terminal));
+        let is_allowed = takes_from_others && self.priority.allows(self.priority_cap, PRIORITY_HEAD_START);
+        let (terminal_basis, group_basis) = (Basis::Free, Basis::Free);
+        is_allowed.then_some(Turn { terminal, group, terminal_basis, group_basis, is_beyond_share: true })
+    }
+
+    #[inline]
+    pub fn allows(&self, turn: &Turn) -> bool {
+        self.terminals.allows(turn.terminal.0, turn.terminal_basis, self.times)
+            && self.groups.allows(turn.group, turn.group_basis, self.times)
+    }
+
+    #[inline]
+    fn is_at_peak(&self, id: TerminalId) -> bool {
+        self.terminals.is_paced(id.0) || self.groups.is_paced(self.terminals.parent(id.0).into())
+    }
+
+    /// How long a packet that is admitted late may wait for its frame to fill, if a rate depends on it.
+    #[inline]
+    pub fn pacing_wait(&self, turn: &Turn) -> Option<Nanos> {
+        let is_committed = turn.terminal_basis == Basis::Committed || turn.group_basis == Basis::Committed;
+        (is_committed || self.is_at_peak(turn.terminal)).then_some(10 * MILLISECOND)
+    }
+
+    #[inline]
+    pub fn charge(&mut self, turn: &Turn, cost: &Cost) {
+        self.terminals.charge(turn.terminal.0, turn.terminal_basis, cost, self.times);
+        self.groups.charge(turn.group, turn.group_basis, cost, self.times);
+        if turn.is_beyond_share {
+            self.priority.count_priority(self.priority_cap, cost.air);
+        } else if matches!(turn.group_basis, Basis::Excess | Basis::Advance) {
+            self.priority.count_other(self.priority_cap, cost.air);
+        }
+    }
+
+    /// Whoever made a frame leave part-filled pays for the air that it wasted.
+    pub fn charge_waste(&mut self, id: TerminalId, air: u64) {
+        let group = self.terminals.parent(id.0).into();
+        let is_paid = [
+            self.terminals.charge_within(id.0, Debt::Waste, air),
+            self.groups.charge_within(group, Debt::Waste, air),
+        ];
+        if is_paid != [true; 2] && self.priority.allows(self.priority_cap, PRIORITY_HEAD_START) {
+            self.priority.count_priority(self.priority_cap, air);
+        }
+    }
+
+    #[inline]
+    pub fn end_turn(&mut self, turn: &Turn, has_more: bool) {
+        if has_more {
+            self.terminals.sleep_if_at_peak(turn.terminal.0, self.times.now);
+        } else {
+            self.terminals.withdraw(turn.terminal.0);
+        }
+        self.update(turn.group);
+        if self.groups.is_awake(turn.group) {
+            self.groups.sleep_if_at_peak(turn.group, self.times.now);
+        }
+    }
+}

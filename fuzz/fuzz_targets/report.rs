@@ -1,0 +1,31 @@
+//! Reports of links and buffers, their keys, and what link adaptation makes of any values.
+#![no_main]
+
+use std::sync::Arc;
+
+use gsehub_engine::acm::{AcmConfig, Adapter, Ladder, Range, Source};
+use gsehub_engine::schedule::TerminalId;
+use gsehub_wire::modcod::Modcod;
+use gsehub_wire::report::{Key, Kind, Report};
+
+libfuzzer_sys::fuzz_target!(|input: (&[u8], Vec<(u32, f32)>)| {
+    let (datagram, levels) = input;
+    let secret = Key::from_file(datagram).or(Key::from_file(&[b'0'; 64])).unwrap();
+    assert!(Report::open(datagram, &secret).is_err());
+
+    let ladder = Arc::new(Ladder::new(false, Modcod::all(), []).unwrap());
+    let range = Range { lowest: ladder.most_robust(), highest: ladder.most_efficient() };
+    let (mut adapter, id, mut time) = (Adapter::new(AcmConfig::default(), ladder, 1), TerminalId(0), 0);
+    adapter.set(id, Source::Reports { range, first: range.lowest });
+    for (pause, value) in levels {
+        time += u64::from(pause);
+        let sealed =
+            Report { kind: Kind::Link, time, value, name: "t" }.seal(&secret.for_sender(Kind::Link, "t"));
+        adapter.handle_timeout(time);
+        if adapter.handle_report(time, id, Report::open(&sealed, &secret).unwrap().value.into()).is_ok() {
+            let state = adapter.state(id).unwrap();
+            assert!(state.modcod == range.lowest || state.modcod.threshold_db() <= value.into());
+            assert!((0.0..=3.0).contains(&state.adaptive_margin_db));
+        }
+    }
+});

@@ -1,0 +1,12 @@
+//! The scenarios of the simulator.
+#![no_main]
+
+use gsehub::simulate::{Files, Overrides, Scenario};
+
+libfuzzer_sys::fuzz_target!(|file: &[u8]| {
+    let messages = match Scenario::parse("fuzz.toml", file, Overrides::default(), Files::Refuse) {
+        Ok(scenario) => scenario.warnings,
+        Err(error) => vec![error.to_string()],
+    };
+    assert!(messages.iter().all(|message| message.starts_with("fuzz.toml") && !message.contains('\u{1B}')));
+});

@@ -1,0 +1,9 @@
+//! Recordings of Es/N0, in CSV.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|file: &[u8]| {
+    match gsehub::simulate::Trace::parse(file) {
+        Ok(trace) => assert!([0.0, 0.5, 3600.0].iter().all(|&at| trace.level(7, at).abs() <= 100.001)),
+        Err(error) => assert!(!format!("{error:#}").contains('\u{1B}')),
+    }
+});
