@@ -159,13 +159,13 @@ impl Outcome {
             traffic: Throughput::new([fates].into_iter(), window),
             latency_ms: Latency::new(latency),
         };
-        let mut rest: &[Link] = links;
+        let (mut rest, all_air): (&[Link], f64) = (links, links.iter().map(|link| link.symbols).sum());
         let sites = scenario.sites.iter().map(|site| {
             let own = rest.split_off(..site.count as usize).unwrap_or_default();
             let outcome = SiteOutcome {
                 terminals: site.count,
                 traffic: Throughput::new(own.iter().map(|link| &link.fates), window),
-                air_time_percent: percent(own.iter().map(|link| link.symbols).sum(), tally.symbols as f64),
+                air_time_percent: percent(own.iter().map(|link| link.symbols).sum(), all_air),
             };
             (site.name.clone(), outcome)
         });

@@ -86,7 +86,7 @@ impl Report {
         let Self { terminals, seconds, warm_up_seconds, seed, .. } = self;
         let offered = mega(self.runs[0].outcome.traffic.offered_bits_per_second);
         format!(
-            "{terminals} terminals, {offered} Mbit/s offered; {seconds} s, less {warm_up_seconds} s of warm-up; seed {seed}."
+            "Terminals: {terminals}, offered {offered} Mbit/s; {seconds} s, less {warm_up_seconds} s of warm-up; seed {seed}."
         )
     }
 

@@ -6,7 +6,7 @@ use gsehub_wire::modcod::Modcod;
 use super::config::Fairness;
 use super::lanes::{Deadline, LaneId, Load};
 use super::level::Basis;
-use super::meter::{AIR_UNITS, Cost};
+use super::meter::{AIR_UNITS, Cost, RESERVE_BYTES};
 use super::shares::Turn;
 use super::terminal::{Profile, SEATED, STANDBY, highest};
 use super::{Carrier, TerminalId};
@@ -53,6 +53,12 @@ impl<B: AsMut<[u8]>> Carrier<B> {
         }
         let class = highest(terminal.waiting & self.classes.priority)?;
         let is_within_cap = terminal.is_priority_within_cap(&self.classes, profile.priority_cap);
+        // A flood must leave the reserve of its group's peak rate to other terminals' calls.
+        if terminal.classes[class.index()].queue.backlog.bytes > RESERVE_BYTES
+            && self.shares.is_group_at_peak(id)
+        {
+            return None;
+        }
         Some((self.shares.priority_turn(id, is_within_cap)?, class))
     }
 
@@ -94,7 +100,8 @@ impl<B: AsMut<[u8]>> Carrier<B> {
         wanted: u32,
         release: &mut impl FnMut(B, Option<DropReason>),
     ) -> u32 {
-        let (id, pacing_wait) = (turn.terminal, self.shares.pacing_wait(&turn));
+        let (id, pacing_wait, may_waste) =
+            (turn.terminal, self.shares.pacing_wait(&turn), self.shares.may_waste(&turn));
         let Some(profile) = self.terminals[id.index()].profile else { return 0 };
         let air_price = self.lanes.rank(profile.lane).air_price;
         let is_seated = self.terminals[id.index()].is_in::<SEATED>();
@@ -111,6 +118,7 @@ impl<B: AsMut<[u8]>> Carrier<B> {
             let (len, limit) = (node.len, node.time + config.wait);
             (node.time, node.is_late) = match pacing_wait {
                 _ if profile.is_signalling => (0, false),
+                _ if !may_waste[usize::from(config.priority)] => (self.now + self.patience, true),
                 _ if config.priority || limit > self.now => (limit, false),
                 Some(wait) if terminal.waiting != 0 => (self.now + wait.min(config.wait), false),
                 _ => (self.now + self.patience, true),
@@ -131,11 +139,13 @@ impl<B: AsMut<[u8]>> Carrier<B> {
             if !turn.is_beyond_share {
                 terminal.count_service(&self.classes, profile.priority_cap, class, len);
             }
-            if terminal.waiting == 0
-                || more.bytes >= wanted
-                || self.is_crowded()
-                || !self.shares.allows(&turn)
-            {
+            // Signalling pays for its whole frame, and so may fill it.
+            let goes_on = if profile.is_signalling {
+                more.bytes < self.lanes.room(profile.lane)
+            } else {
+                more.bytes < wanted && self.shares.allows(&turn)
+            };
+            if terminal.waiting == 0 || !goes_on || self.is_crowded() {
                 break;
             }
         }

@@ -82,7 +82,6 @@ pub struct Carrier<B> {
 
 impl<B> Carrier<B> {
     pub fn new(config: &CarrierConfig, places: usize, simd: Simd) -> Self {
-        let patience = (100 * MILLISECOND).max(16 * config.frame_time());
         let modcod = config.ladder.most_robust();
         Self {
             clock: SymbolClock::new(config.symbols_per_second, config.pacing),
@@ -96,7 +95,7 @@ impl<B> Carrier<B> {
             store: Store::new(config.queue.carrier.packets),
             longest: Longest::new(config.queue.carrier),
             urgent: Lists::new(1),
-            shares: Shares::new(config, places, patience),
+            shares: Shares::new(config, places),
             lanes: Lanes::new(config),
             admitted: Backlog::default(),
             classes: Classes::new(config.classes),
@@ -107,7 +106,7 @@ impl<B> Carrier<B> {
             idle_frames: config.idle_frames,
             idle_modcod: config.ladder.short_frame(Reach { modcod, both_lengths: true }).unwrap_or(modcod),
             frame_time: config.frame_time(),
-            patience,
+            patience: (100 * MILLISECOND).max(32 * config.frame_time()),
             now: 0,
             counters: CarrierCounters::default(),
         }

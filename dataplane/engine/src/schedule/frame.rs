@@ -5,7 +5,6 @@ use gsehub_wire::bbframe::BbHeader;
 use gsehub_wire::gse::FieldSummary;
 use gsehub_wire::modcod::Modcod;
 
-use super::config::Fairness;
 use super::lanes::{Deadline, FRAGMENTATION_OVERHEAD, LaneId};
 use super::level::Basis;
 use super::meter::AIR_UNITS;
@@ -87,11 +86,13 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
             if len == 0 {
                 continue;
             }
-            if let Some(id) =
-                plan.due_for.filter(|_| self.shares.has_turns() && self.fairness == Fairness::AirTime)
-            {
-                let air = u64::from(plan.modcod.symbols(self.pilots())) * AIR_UNITS;
-                self.shares.charge_waste(id, air.saturating_sub(useful_air));
+            if let Some(id) = plan.due_for.filter(|_| self.shares.has_turns()) {
+                let waste =
+                    (u64::from(plan.modcod.symbols(self.pilots())) * AIR_UNITS).saturating_sub(useful_air);
+                match self.terminals[id.index()].profile {
+                    Some(profile) if profile.is_signalling => self.shares.charge_waste_to_peak(id, waste),
+                    _ => self.shares.charge_waste(id, waste),
+                }
             }
             return Some(self.send(plan.lane.stream(), plan.modcod, header, target));
         }

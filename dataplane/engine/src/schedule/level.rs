@@ -180,6 +180,17 @@ impl Level {
         self.accounts[id as usize].is_paced
     }
 
+    #[inline]
+    pub fn is_far_from_peak(&self, id: u32, now: Nanos) -> bool {
+        self.accounts[id as usize].peak.is_none_or(|peak| peak.has_plenty(now))
+    }
+
+    /// Whether it has taken, or wasted, more than its share for some rounds.
+    #[inline]
+    pub fn is_deep_in_debt(&self, id: u32) -> bool {
+        self.headroom(id, Debt::Priority) <= 0
+    }
+
     /// Whether any member of `parent` could be served now.
     #[inline]
     pub fn has_turns(&self, parent: u16) -> bool {
@@ -197,6 +208,10 @@ impl Level {
     #[inline]
     pub fn enrol(&mut self, id: u32, times: Times) {
         if self.accounts[id as usize].state == State::Idle {
+            // The round was sized without it, and could be far too long for a great weight.
+            let own_quantum =
+                QUANTUM / WEIGHT_SCALE as i64 * i64::from(self.accounts[id as usize].per_weight);
+            self.spend(id, (self.credit(id) - SAVED_ROUNDS * own_quantum).max(0));
             self.wake(id, times);
         }
     }
@@ -390,10 +405,10 @@ impl Level {
         account.peak.is_none_or(|peak| peak.allows_priority(times.now)).then(|| {
             if account.committed.is_some_and(|meter| meter.allows_priority(times.committed)) {
                 Basis::Committed
-            } else if self.headroom(id, Debt::Priority) > 0 {
-                Basis::Excess
-            } else {
+            } else if self.is_deep_in_debt(id) {
                 Basis::Free
+            } else {
+                Basis::Excess
             }
         })
     }

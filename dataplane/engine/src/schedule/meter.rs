@@ -8,6 +8,8 @@ use crate::{MILLISECOND, Nanos, SECOND};
 pub(super) const AIR_UNITS: u64 = 256;
 /// Where bytes have to stand for symbols, they are taken to be sent at one bit a symbol.
 const AIR_A_BYTE: u64 = 8 * AIR_UNITS;
+/// What a burst keeps for priority: a little more than the largest usual packet overdraws it by.
+pub(super) const RESERVE_BYTES: u32 = 2000;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Cost {
@@ -40,7 +42,7 @@ impl Meter {
         };
         let time_for = |bytes: u64| ((u128::from(bytes * units_a_byte) * price) >> 32) as Nanos;
         let burst = burst.unwrap_or(time_for(6000).max(20 * MILLISECOND));
-        let reserve = (time_for(2000) + MILLISECOND).min(burst / 2);
+        let reserve = (time_for(RESERVE_BYTES.into()) + MILLISECOND).min(burst / 2);
         // Packets are admitted only between frames, and sleepers woken only on a tick.
         let ordinary_burst = (burst - reserve).max(3 * frame_time + 2 * TICK);
         Self {
@@ -66,6 +68,12 @@ impl Meter {
     #[inline]
     pub fn allows_priority(&self, now: Nanos) -> bool {
         self.full_at < now + self.burst
+    }
+
+    /// Whether what is sent stays well below the rate.
+    #[inline]
+    pub fn has_plenty(&self, now: Nanos) -> bool {
+        self.full_at < now + self.ordinary_burst / 2
     }
 
     /// When it has refilled enough to be worth a turn.
@@ -94,7 +102,7 @@ pub(super) struct Cap {
 impl Cap {
     #[inline]
     pub fn allows(&self, percent: u8, head_start: u64) -> bool {
-        percent > 0 && self.lead < 100 * head_start
+        percent > 0 && self.lead <= u64::from(100u8.saturating_sub(percent)) * head_start
     }
 
     #[inline]

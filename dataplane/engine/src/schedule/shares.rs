@@ -33,12 +33,14 @@ pub(super) struct Shares {
     /// How far committed time may fall behind and still catch up.
     patience: Nanos,
     frame_time: Nanos,
+    /// On what priority takes of the excess beyond its shares, and on the air that it wastes beyond them.
     priority: Cap,
+    waste: Cap,
     priority_cap: u8,
 }
 
 impl Shares {
-    pub fn new(config: &CarrierConfig, places: usize, patience: Nanos) -> Self {
+    pub fn new(config: &CarrierConfig, places: usize) -> Self {
         let (times, frame_time) = (Times { now: 0, committed: 0 }, config.frame_time());
         let mut groups = Level::new(1, config.groups.len(), GROUP_SLACK);
         for (group, service) in (0..).zip(&config.groups) {
@@ -50,9 +52,10 @@ impl Shares {
             terminals,
             times,
             slip: 0,
-            patience,
+            patience: (100 * MILLISECOND).max(16 * frame_time),
             frame_time,
             priority: Cap::default(),
+            waste: Cap::default(),
             priority_cap,
         }
     }
@@ -164,6 +167,10 @@ impl Shares {
         self.terminals.is_awake(id.0) && self.groups.is_awake(self.terminals.parent(id.0).into())
     }
 
+    pub fn is_group_at_peak(&self, id: TerminalId) -> bool {
+        !self.groups.allows(self.terminals.parent(id.0).into(), Basis::Free, self.times)
+    }
+
     /// For a frame that leaves anyway.
     #[inline]
     pub fn extra_turn(&self, terminal: TerminalId, basis: Basis) -> Option<Turn> {
@@ -184,9 +191,10 @@ impl Shares {
         if is_within_own_cap && terminal_basis != Basis::Free && group_basis != Basis::Free {
             return Some(Turn { terminal, group, terminal_basis, group_basis, is_beyond_share: false });
         }
-        // At a peak rate, it would take from its own terminal's other classes.
-        let takes_from_others = is_within_own_cap || (self.is_awake(terminal) && !self.is_at_peak(terminal));
-        let is_allowed = takes_from_others && self.priority.allows(self.priority_cap, PRIORITY_HEAD_START);
+        // Near a peak rate it would take from its group's other terminals, or from its own other classes.
+        let is_allowed = self.groups.is_far_from_peak(group, self.times.now)
+            && (is_within_own_cap || self.terminals.is_far_from_peak(terminal.0, self.times.now))
+            && self.priority.allows(self.priority_cap, PRIORITY_HEAD_START);
         let (terminal_basis, group_basis) = (Basis::Free, Basis::Free);
         is_allowed.then_some(Turn { terminal, group, terminal_basis, group_basis, is_beyond_share: true })
     }
@@ -197,22 +205,27 @@ impl Shares {
             && self.groups.allows(turn.group, turn.group_basis, self.times)
     }
 
-    #[inline]
-    fn is_at_peak(&self, id: TerminalId) -> bool {
-        self.terminals.is_paced(id.0) || self.groups.is_paced(self.terminals.parent(id.0).into())
-    }
-
     /// How long a packet that is admitted late may wait for its frame to fill, if a rate depends on it.
     #[inline]
     pub fn pacing_wait(&self, turn: &Turn) -> Option<Nanos> {
         let is_committed = turn.terminal_basis == Basis::Committed || turn.group_basis == Basis::Committed;
-        (is_committed || self.is_at_peak(turn.terminal)).then_some(10 * MILLISECOND)
+        let is_paced = self.terminals.is_paced(turn.terminal.0) || self.groups.is_paced(turn.group);
+        (is_committed || is_paced).then_some(10 * MILLISECOND)
+    }
+
+    /// Whether the turn's packets may make a frame leave part-filled: those without priority, and those with.
+    #[inline]
+    pub fn may_waste(&self, turn: &Turn) -> [bool; 2] {
+        let can_pay =
+            !self.terminals.is_deep_in_debt(turn.terminal.0) && !self.groups.is_deep_in_debt(turn.group);
+        [can_pay, can_pay || self.waste.allows(self.priority_cap, PRIORITY_HEAD_START)]
     }
 
     #[inline]
     pub fn charge(&mut self, turn: &Turn, cost: &Cost) {
         self.terminals.charge(turn.terminal.0, turn.terminal_basis, cost, self.times);
         self.groups.charge(turn.group, turn.group_basis, cost, self.times);
+        self.waste.count_other(self.priority_cap, cost.air);
         if turn.is_beyond_share {
             self.priority.count_priority(self.priority_cap, cost.air);
         } else if matches!(turn.group_basis, Basis::Excess | Basis::Advance) {
@@ -227,9 +240,14 @@ impl Shares {
             self.terminals.charge_within(id.0, Debt::Waste, air),
             self.groups.charge_within(group, Debt::Waste, air),
         ];
-        if is_paid != [true; 2] && self.priority.allows(self.priority_cap, PRIORITY_HEAD_START) {
-            self.priority.count_priority(self.priority_cap, air);
+        if is_paid != [true; 2] && self.waste.allows(self.priority_cap, PRIORITY_HEAD_START) {
+            self.waste.count_priority(self.priority_cap, air);
         }
+    }
+
+    /// Signalling has no share, so its peak rate pays instead, if that is in symbols.
+    pub fn charge_waste_to_peak(&mut self, id: TerminalId, air: u64) {
+        self.terminals.charge(id.0, Basis::Free, &Cost { bytes: 0, air, share: 0 }, self.times);
     }
 
     #[inline]

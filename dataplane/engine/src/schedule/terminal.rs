@@ -12,7 +12,7 @@ use crate::queue::{Backlog, Codel, Loose, Queue, Store};
 /// The bytes that a class of weight 1 sends in a turn.
 const CLASS_QUANTUM: i32 = 512;
 /// The bytes that priority may send before its cap holds it: a round's worth of many calls.
-const PRIORITY_HEAD_START: u64 = 16_384;
+const PRIORITY_HEAD_START: u64 = 32_000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct TerminalCounters {

@@ -121,3 +121,26 @@ fn control_goes_before_voice_and_voice_before_the_rest() {
     }
     assert_eq!(beam.next().unwrap().1.concat(), [4, 3, 1, 2]);
 }
+
+#[test]
+fn a_flood_of_priority_does_not_take_its_groups_peak_rate() {
+    let groups = vec![Service::default(), service(None, bits(1e6), 1)];
+    let mut beam = Beam::new(&CarrierConfig { groups, ..config(10e6) });
+    beam.add_busy("8PSK 3/4", 1, service(bits(200e3), None, 1), 0.1);
+    beam.flow(0, Class::Voice, &[200], 80e3);
+    let flooded = beam.add("8PSK 3/4", 1, Service::default());
+    beam.flow(flooded, Class::Control, &[200], 1.2e6);
+    beam.add_busy("8PSK 3/4", 0, Service::default(), 25.0);
+    beam.run_until(6.0);
+    assert_near(beam.megabits(0, 1.0..6.0), 0.18, 3.0);
+    assert!(beam.waits(Class::Voice).last().unwrap() < &30.0, "{:?}", beam.waits(Class::Voice).last());
+}
+
+#[test]
+fn the_cap_holds_soon_at_a_low_peak_rate() {
+    let mut beam = Beam::new(&config(20e6));
+    beam.add_busy("8PSK 3/4", 0, service(None, bits(128e3), 1), 0.1);
+    beam.flow(0, Class::Voice, &[200], 160e3);
+    beam.run_until(12.0);
+    assert_near(beam.megabits_where(3.0..12.0, |sent| sent.class == Class::BestEffort), 0.2 * 0.128, 10.0);
+}

@@ -1,6 +1,7 @@
 //! Committed and peak rates, weights and fairness, of terminals and of groups.
 
 use gsehub_engine::MILLISECOND;
+use gsehub_engine::acm::Reach;
 use gsehub_engine::classify::Class;
 use gsehub_engine::schedule::*;
 
@@ -152,8 +153,7 @@ fn a_trickle_to_a_terminal_in_rain_takes_no_more_than_its_share() {
     // Each of its packets would like a whole frame of 6.5 ms.
     let mut beam = crowded(&config(5e6), 9);
     let id = beam.add("QPSK 1/4", 0, Service::default());
-    beam.carrier
-        .set_reach(TerminalId(id), gsehub_engine::acm::Reach { both_lengths: false, ..fixed("QPSK 1/4") });
+    beam.carrier.set_reach(TerminalId(id), Reach { both_lengths: false, ..fixed("QPSK 1/4") });
     beam.flow(id, Class::Interactive, &[50], 80e3);
     beam.run_until(10.0);
     assert_near(beam.megabits(id, 1.0..10.0), 0.08, 3.0);
@@ -207,4 +207,45 @@ fn a_group_that_has_sold_too_much_shrinks_only_its_own() {
     ids.into_iter()
         .zip(rates)
         .for_each(|(id, rate)| assert_near(beam.megabits(id, 1.0..6.0), rate / 2.0, 2.0));
+}
+
+#[test]
+fn a_trickle_within_its_committed_rate_does_not_waste_anothers() {
+    for (class, least) in [(Class::BestEffort, 7.0), (Class::Voice, 5.5)] {
+        let mut beam = Beam::new(&config(2e6));
+        beam.add("QPSK 1/4", 0, service(bits(32e3), None, 1));
+        beam.carrier.set_reach(TerminalId(0), Reach { both_lengths: false, ..fixed("QPSK 1/4") });
+        beam.flow(0, class, &[60], 24e3);
+        beam.add_busy("32APSK 9/10", 0, service(bits(7e6), None, 1), 10.0);
+        beam.run_until(12.0);
+        assert_near(beam.megabits(0, 2.0..12.0), 0.024, 6.0);
+        assert!(beam.megabits(1, 2.0..12.0) >= least, "{class}: {}", beam.megabits(1, 2.0..12.0));
+    }
+}
+
+#[test]
+fn a_great_weight_does_not_silence_the_others() {
+    let mut beam = Beam::new(&config(5e6));
+    [(1000, 12.0), (10, 3.5)]
+        .into_iter()
+        .for_each(|(weight, rate)| _ = beam.add_busy("8PSK 3/4", 0, service(None, None, weight), rate));
+    beam.run_until(3.0);
+    assert_near(beam.megabits(1, 0.5..3.0), beam.megabits(0, 0.5..3.0) / 100.0, 10.0);
+}
+
+#[test]
+fn signalling_pays_for_its_whole_frames() {
+    let mut beam = Beam::new(&config(1e6));
+    beam.add_busy("32APSK 9/10", 0, Service::default(), 6.0);
+    let service = service(None, symbols(50e3), 1);
+    let signalling = TerminalConfig { is_signalling: true, service, ..TerminalConfig::new(label(9)) };
+    beam.carrier.set_terminal(TerminalId(9), &signalling, Reach { both_lengths: false, ..fixed("QPSK 1/4") });
+    beam.flow(9, Class::Control, &[100], 8e3);
+    beam.run_until(30.0);
+    assert!(
+        beam.megasymbols(0, "32APSK 9/10", 2.0..30.0) > 0.94,
+        "{}",
+        beam.megasymbols(0, "32APSK 9/10", 2.0..30.0)
+    );
+    assert_near(beam.megabits(9, 2.0..30.0), 0.008, 10.0);
 }

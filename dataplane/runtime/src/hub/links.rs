@@ -128,8 +128,13 @@ impl Core {
                     break;
                 };
                 let report = gate.open(&letter, unix_now);
-                let outcome = report
-                    .and_then(|report| self.handle_report(report.kind, report.name, report.value.into()));
+                let outcome = report.and_then(|report| {
+                    self.handle_report(
+                        report.kind,
+                        report.name,
+                        (f64::from(report.value) * 1e3).round() / 1e3,
+                    )
+                });
                 self.links.stats.count(outcome);
             }
         }
