@@ -34,6 +34,8 @@ lint:
 	cargo clippy --locked --package gsehub --package gsehub-runtime --all-targets --no-default-features -- -D warnings
 	cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	shellcheck .ci/run scripts/*
+	cd control/dashboard && ../../target/tools/bin/biome ci --error-on-warnings
+	target/tools/bin/tsc --project control/dashboard
 
 bench:
 	scripts/setup build

@@ -1,19 +1,18 @@
-//! The command line, the log and the exit status.
+//! The command line and the exit status.
 
-use std::io::{ErrorKind, IsTerminal};
+use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use gsehub_wire::Simd;
-use tracing::Level;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
-use crate::commands::{check, decap, encap, inspect, key, run, simulate};
+use crate::commands::{check, ctl, decap, encap, inspect, key, run, simulate, top};
 use crate::output::is_standard_output;
 use crate::report::Printer;
+use crate::{log, manage};
 
 /// The forward link of a satellite hub: IP over GSE in DVB-S2/S2X baseband frames.
 #[derive(Debug, Parser)]
@@ -22,6 +21,9 @@ struct Cli {
     /// Print the report as one JSON document
     #[arg(long, global = true)]
     json: bool,
+    /// How to write the log, on standard error
+    #[arg(long, global = true, env = "GSEHUB_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    log_format: log::Format,
     #[command(subcommand)]
     command: Command,
 }
@@ -30,9 +32,12 @@ struct Cli {
 enum Command {
     /// Run a hub, a passing rain cell and four terminals on DPDK virtual ports, without root or huge pages
     Demo {
-        /// How long to send traffic
-        #[arg(long, value_name = "N", default_value = "10", value_parser = seconds)]
-        seconds: Duration,
+        /// How long to send traffic [default: 10, or 600 with --listen; and for as long as a dashboard is open]
+        #[arg(long, value_name = "N", value_parser = seconds)]
+        seconds: Option<Duration>,
+        /// Where the dashboard and REST listen [default: a free port on loopback]
+        #[arg(long, value_name = "ADDR")]
+        listen: Option<SocketAddr>,
     },
     /// Run a hub or a terminal
     Run(run::Args),
@@ -48,6 +53,13 @@ enum Command {
     Simulate(simulate::Args),
     /// Print the key with which a terminal or a modulator signs its reports
     Key(key::Args),
+    /// Control a running hub over REST
+    Ctl(ctl::Args),
+    /// Watch a running hub
+    Top(top::Args),
+    /// The management plane, which `run` starts
+    #[command(hide = true)]
+    Manage,
 }
 
 fn version() -> String {
@@ -67,7 +79,7 @@ pub(crate) fn wrong_usage(message: impl std::fmt::Display) -> ! {
 
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    start_log(matches!(cli.command, Command::Run(_)));
+    log::start(cli.log_format, matches!(cli.command, Command::Run(_) | Command::Manage));
     match execute(cli) {
         Ok(()) => ExitCode::SUCCESS,
         // The reader of a pipe has seen all that it wanted.
@@ -86,7 +98,7 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn execute(Cli { json, command }: Cli) -> anyhow::Result<()> {
+fn execute(Cli { json, command, .. }: Cli) -> anyhow::Result<()> {
     let printer = Printer { json, beside_data: false };
     let beside = |output: &Path| {
         if json && is_standard_output(output) {
@@ -95,7 +107,7 @@ fn execute(Cli { json, command }: Cli) -> anyhow::Result<()> {
         Printer { json, beside_data: is_standard_output(output) }
     };
     match command {
-        Command::Demo { seconds } => demo(printer, seconds),
+        Command::Demo { seconds, listen } => demo(printer, seconds, listen),
         Command::Run(args) => printer.print(&run::run(&args)?),
         Command::Check(args) => printer.print(&check::run(&args)?),
         Command::Encap(args) => beside(&args.output).print(&encap::run(&args)?),
@@ -103,12 +115,15 @@ fn execute(Cli { json, command }: Cli) -> anyhow::Result<()> {
         Command::Inspect(args) => printer.print(&inspect::run(&args)?),
         Command::Simulate(args) => args.html.as_deref().map_or(printer, beside).print(&simulate::run(&args)?),
         Command::Key(args) => printer.print(&key::run(&args)?),
+        Command::Ctl(args) => ctl::run(&args, printer),
+        Command::Top(args) => top::run(&args, printer),
+        Command::Manage => manage::run(),
     }
 }
 
 #[cfg(feature = "dpdk")]
-fn demo(printer: Printer, duration: Duration) -> anyhow::Result<()> {
-    let report = crate::commands::demo::run(duration)?;
+fn demo(printer: Printer, duration: Option<Duration>, listen: Option<SocketAddr>) -> anyhow::Result<()> {
+    let report = crate::commands::demo::run(duration, listen, printer.json)?;
     printer.print(&report)?;
     anyhow::ensure!(
         report.is_flawless(),
@@ -118,23 +133,8 @@ fn demo(printer: Printer, duration: Duration) -> anyhow::Result<()> {
 }
 
 #[cfg(not(feature = "dpdk"))]
-fn demo(_: Printer, _: Duration) -> anyhow::Result<()> {
+fn demo(_: Printer, _: Option<Duration>, _: Option<SocketAddr>) -> anyhow::Result<()> {
     anyhow::bail!(
         "the demo runs on DPDK, and this gsehub was built without it; `make demo` installs DPDK and builds with it"
     )
-}
-
-/// Only the appliance logs the time, and the details of starting the data plane.
-fn start_log(is_appliance: bool) {
-    let asked: Option<Level> = std::env::var("GSEHUB_LOG").ok().and_then(|name| name.parse().ok());
-    let runtime = asked.unwrap_or(if is_appliance { Level::INFO } else { Level::WARN });
-    let levels =
-        Targets::new().with_default(asked.unwrap_or(Level::INFO)).with_target("gsehub_runtime", runtime);
-    let log = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal());
-    // A log that cannot be written must not end the program.
-    let log = log.with_target(false).log_internal_errors(false);
-    let log = if is_appliance { log.boxed() } else { log.without_time().boxed() };
-    tracing_subscriber::registry().with(log).with(levels).init();
 }

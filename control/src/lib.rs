@@ -7,7 +7,13 @@ mod commands;
 pub mod config;
 pub mod decode;
 pub mod input;
+mod log;
+pub mod manage;
 mod output;
 mod report;
 mod signals;
 pub mod simulate;
+mod spreadsheet;
+mod table;
+
+pub use commands::ctl::import::Sheet;

@@ -69,6 +69,11 @@ impl Output {
         self.writer.write_all(bytes).with_context(|| format!("cannot write {}", self.name))
     }
 
+    /// For a reader that waits at the other end of a pipe.
+    pub fn flush(&mut self) -> anyhow::Result<()> {
+        self.writer.flush().with_context(|| format!("cannot write {}", self.name))
+    }
+
     pub fn commit(mut self) -> anyhow::Result<()> {
         // Ctrl-C also ends the program that feeds a pipe, which looks like the end of the input.
         ensure!(!signals::was_interrupted(), "interrupted");

@@ -41,6 +41,10 @@ pub fn warn(warnings: Vec<String>) -> Vec<String> {
     warnings
 }
 
+pub fn percent(part: f64, whole: f64) -> f64 {
+    if whole > 0.0 { 100.0 * part / whole } else { 0.0 }
+}
+
 /// The percentage of `total` that is not `payload`.
 pub fn overhead_percent(payload: u64, total: u64) -> f64 {
     100.0 * total.saturating_sub(payload) as f64 / total.max(1) as f64

@@ -65,7 +65,12 @@ pub fn run(args: &Args) -> anyhow::Result<Report> {
     let spec = &config.spec;
     let without_output = spec.carriers.iter().filter(|(_, carrier)| carrier.output.is_none());
     warnings.extend(without_output.map(|(name, _)| {
-        format!("carrier {name:?} has no `output`, so this file serves `encap -c` but not `run`")
+        let outcome = if spec.is_managed {
+            "its frames will be dropped"
+        } else {
+            "this file serves `encap -c` but not `run`"
+        };
+        format!("carrier {name:?} has no `output`, so {outcome}")
     }));
     if config.survey.uses_dpdk && gsehub_runtime::dpdk_version().is_none() {
         warnings.push("the ports need DPDK, and this gsehub was built without it".into());

@@ -1,6 +1,7 @@
 //! One module a command. Each returns a report, which is printed as text or as JSON.
 
 pub mod check;
+pub mod ctl;
 pub mod decap;
 #[cfg(feature = "dpdk")]
 pub mod demo;
@@ -9,3 +10,4 @@ pub mod inspect;
 pub mod key;
 pub mod run;
 pub mod simulate;
+pub mod top;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use gsehub_runtime::spec::Spec;
+use gsehub_runtime::spec::Change;
 use gsehub_runtime::stats::Stats;
 use gsehub_runtime::{Command, Hub};
 use gsehub_wire::Simd;
@@ -16,6 +16,7 @@ use serde::Serialize;
 use signal_hook::consts::{SIGHUP, SIGUSR1};
 
 use crate::config::Config;
+use crate::manage::{Supervisor, tokens};
 use crate::report::{warn, write_counts};
 use crate::signals;
 
@@ -24,7 +25,7 @@ const WATCH: Duration = Duration::from_secs(1);
 
 #[derive(Debug, clap::Args)]
 #[command(
-    after_help = "SIGTERM and SIGINT drain the queues and stop. SIGHUP reloads the terminals. SIGUSR1 logs the counters."
+    after_help = "SIGTERM and SIGINT drain the queues and stop. SIGHUP reloads the objects. SIGUSR1 logs the counters."
 )]
 pub struct Args {
     /// The configuration file
@@ -45,17 +46,32 @@ pub fn run(args: &Args) -> anyhow::Result<Report> {
     signals::defer_interrupts()?;
     let (reload, show) = (flag(SIGHUP)?, flag(SIGUSR1)?);
 
-    let mut hub = Hub::start(&config.spec).map_err(|error| config.explain(error))?;
+    let token = config.management.as_ref().map(|_| tokens::from_environment()).transpose()?.flatten();
+    let managed =
+        config.management.as_ref().map(|settings| Supervisor::start(&config, settings, token.as_deref()));
+    let (mut supervisor, spec) = managed.transpose()?.unzip();
+    let spec = spec.as_ref().unwrap_or(&config.spec);
+    let mut hub = Hub::start(spec).map_err(|error| match (&supervisor, &config.management) {
+        (Some(Supervisor { has_changed: true, .. }), Some(settings)) => anyhow::anyhow!(
+            "the state in {} does not suit {} on this machine: {error}. Mend the file, or move the state away to start from the file alone",
+            settings.state_dir.display(),
+            config.name()
+        ),
+        _ => config.explain(error),
+    })?;
     let Stats { backend, cores, .. } = hub.stats(false)?;
     let pinned: Vec<usize> = cores.iter().flatten().copied().collect();
-    tracing::info!(backend, workers = cores.len(), cores = ?pinned, terminals = config.spec.terminals.len(), "running");
+    tracing::info!(backend, workers = cores.len(), cores = ?pinned, terminals = spec.terminals.len(), management = supervisor.as_ref().map(|supervisor| &supervisor.url), "running");
 
     let (started, mut watched, mut seen) = (Instant::now(), Instant::now(), HashSet::new());
     while !signals::was_interrupted() && args.seconds.is_none_or(|limit| started.elapsed() < limit) {
-        std::thread::sleep(TICK);
+        match &mut supervisor {
+            Some(supervisor) => supervisor.serve(&mut hub, TICK),
+            None => std::thread::sleep(TICK),
+        }
         if reload.swap(false, Ordering::Relaxed) {
-            match reload_terminals(&mut hub, &args.config, &config.spec) {
-                Ok(spec) => config.spec = spec,
+            match reload_objects(&mut hub, supervisor.as_mut(), &args.config, &config) {
+                Ok(reloaded) => config = reloaded,
                 Err(error) => tracing::error!("nothing was changed: {error:#}"),
             }
         }
@@ -68,6 +84,7 @@ pub fn run(args: &Args) -> anyhow::Result<Report> {
             watched = Instant::now();
         }
     }
+    drop(supervisor);
     tracing::info!("draining");
     Ok(Report(hub.stop()?))
 }
@@ -77,24 +94,31 @@ fn flag(signal: i32) -> std::io::Result<Arc<AtomicBool>> {
     signal_hook::flag::register(signal, Arc::clone(&raised)).map(|_| raised)
 }
 
-/// Returns the spec that is now running.
-fn reload_terminals(hub: &mut Hub, path: &Path, running: &Spec) -> anyhow::Result<Spec> {
+/// With a management plane, that decides whether the file still rules.
+fn reload_objects(
+    hub: &mut Hub,
+    supervisor: Option<&mut Supervisor>,
+    path: &Path,
+    running: &Config,
+) -> anyhow::Result<Config> {
     let config = Config::load(path)?;
-    let only_terminals_differ =
-        *running == Spec { terminals: running.terminals.clone(), ..config.spec.clone() };
     anyhow::ensure!(
-        only_terminals_differ,
-        "{} differs in more than its terminals, which takes a restart",
+        config.spec.fixed_part() == running.spec.fixed_part() && config.management == running.management,
+        "{} differs in its ports, workers, reports or management, which takes a restart",
         path.display()
     );
-    let mut put = config.spec.terminals.clone();
-    put.retain(|name, terminal| running.terminals.get(name) != Some(terminal));
-    let delete: Vec<String> =
-        running.terminals.keys().filter(|name| !config.spec.terminals.contains_key(*name)).cloned().collect();
-    let (changed, deleted) = (put.len(), delete.len());
-    hub.execute(Command::ChangeTerminals { put, delete }).map_err(|error| config.explain(error))?;
-    tracing::info!(changed, deleted, "terminals reloaded");
-    Ok(config.spec)
+    if supervisor.as_ref().is_none_or(|supervisor| !supervisor.has_changed) {
+        hub.execute(Command::Replace { objects: Change::putting(config.spec.clone()).into() })
+            .map_err(|error| config.explain(error))?;
+        let (old, new) = (&running.spec.terminals, &config.spec.terminals);
+        let changed = new.iter().filter(|&(name, terminal)| old.get(name) != Some(terminal)).count();
+        tracing::info!(
+            changed,
+            deleted = old.keys().filter(|&name| !new.contains_key(name)).count(),
+            "terminals reloaded"
+        );
+    }
+    supervisor.map_or(Ok(()), |supervisor| supervisor.reload(&config)).map(|()| config)
 }
 
 /// Explains each reason the first time that it occurs.

@@ -3,10 +3,9 @@
 mod source;
 pub(crate) mod text;
 
-pub(crate) use source::{Source, printable};
+pub(crate) use source::{Source, printable, reword};
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
@@ -15,8 +14,10 @@ use gsehub_runtime::spec::{
     CarrierSpec, ClassSpec, DpdkSpec, GroupSpec, PlanSpec, PortSpec, ReceiverSpec, ReportsSpec, RuleSpec,
     Spec, TerminalSpec, WorkersSpec,
 };
-use gsehub_runtime::{Finding, Survey};
+use gsehub_runtime::{Place, Survey};
 use serde::Deserialize;
+
+use crate::manage::Settings;
 
 /// The sections of a [`Spec`] are listed again, as flattening it would lose the lines of errors.
 #[derive(Default, Deserialize)]
@@ -24,7 +25,7 @@ use serde::Deserialize;
 struct File {
     #[serde(rename = "version")]
     _version: i64,
-    management: Option<Management>,
+    management: Option<Settings>,
     cluster: Option<Cluster>,
     workers: WorkersSpec,
     dpdk: DpdkSpec,
@@ -42,14 +43,6 @@ struct File {
 /// Checked, and otherwise unused by this version.
 #[derive(Debug, Clone, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Management {
-    pub listen: Option<SocketAddr>,
-    pub state_dir: Option<PathBuf>,
-}
-
-/// Checked, and otherwise unused by this version.
-#[derive(Debug, Clone, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct Cluster {
     pub node: String,
     pub etcd: Vec<String>,
@@ -60,7 +53,7 @@ pub struct Cluster {
 pub struct Config {
     pub spec: Spec,
     pub survey: Survey,
-    pub management: Option<Management>,
+    pub management: Option<Settings>,
     pub cluster: Option<Cluster>,
     source: Source,
 }
@@ -74,59 +67,62 @@ impl Config {
     }
 
     pub fn parse(name: &str, bytes: &[u8]) -> anyhow::Result<Self> {
-        let (source, file) = Source::parse(name, bytes)?;
-        let File {
-            _version,
-            management,
-            cluster,
-            workers,
-            dpdk,
-            ports,
-            carriers,
-            receivers,
-            reports,
-            classes,
-            rules,
-            groups,
-            plans,
-            terminals,
-        } = file;
+        let (source, file) = Source::parse::<File>(name, bytes)?;
+        let (mut management, cluster) = (file.management, file.cluster);
         let mut spec = Spec {
-            workers,
-            dpdk,
-            ports,
-            carriers,
-            receivers,
-            reports,
-            classes,
-            rules,
-            groups,
-            plans,
-            terminals,
+            workers: file.workers,
+            dpdk: file.dpdk,
+            ports: file.ports,
+            carriers: file.carriers,
+            receivers: file.receivers,
+            reports: file.reports,
+            classes: file.classes,
+            rules: file.rules,
+            groups: file.groups,
+            plans: file.plans,
+            terminals: file.terminals,
+            is_managed: management.is_some(),
         };
-        spec.key_files().for_each(|path| *path = source.resolve(path));
+        spec.key_files()
+            .chain(management.iter_mut().flat_map(Settings::paths))
+            .for_each(|path| *path = source.resolve(path));
         let survey = gsehub_runtime::survey(&spec).map_err(|finding| anyhow!(source.locate(&finding)))?;
         Ok(Self { spec, survey, management, cluster, source })
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let unused = [
+        let is_exposed = self
+            .management
+            .as_ref()
+            .is_some_and(|settings| settings.tls.is_none() && !settings.listen.ip().is_loopback());
+        let doubts = [
             (
-                "management",
-                self.management.is_some(),
-                "this version has no management plane, so nothing listens and no state is stored",
+                is_exposed,
+                Place::new("management")
+                    .at("listen")
+                    .finding("other machines can reach it, and without `tls` tokens travel in the clear"),
             ),
             (
-                "cluster",
                 self.cluster.is_some(),
-                "this version runs on one machine, and does not contact etcd",
+                Place::new("cluster").finding("this version runs on one machine, and does not contact etcd"),
             ),
         ];
-        let unused = unused
-            .into_iter()
-            .filter(|section| section.1)
-            .map(|(key, _, message)| Finding { path: vec![key.into()], message: message.into() });
-        unused.chain(self.survey.warnings.clone()).map(|finding| self.source.locate(&finding)).collect()
+        let doubts = doubts.iter().filter(|(holds, _)| *holds).map(|(_, finding)| finding);
+        doubts.chain(&self.survey.warnings).map(|finding| self.source.locate(finding)).collect()
+    }
+
+    pub fn name(&self) -> &str {
+        &self.source.name
+    }
+
+    /// The folder that its paths start from.
+    pub fn folder(&self) -> PathBuf {
+        self.source.resolve(Path::new(""))
+    }
+
+    /// As it is written.
+    pub fn to_json(&self) -> anyhow::Result<Vec<u8>> {
+        self.source.to_json()
     }
 
     /// Gives an error of the runtime its line, if it is about a part of this file.

@@ -37,6 +37,10 @@ impl Source {
         Ok((source, value))
     }
 
+    pub fn to_json(&self) -> anyhow::Result<Vec<u8>> {
+        Ok(serde_json::to_vec(&toml::from_str::<toml::Table>(&self.text)?)?)
+    }
+
     /// A path that the file names, which is relative to the file's folder.
     pub fn resolve(&self, path: &Path) -> PathBuf {
         Path::new(&self.name).with_file_name("").join(path)
@@ -78,7 +82,7 @@ impl Source {
 }
 
 /// Turns serde's "unknown field `a`, expected one of `b`, `c`" into advice.
-fn reword(message: &str) -> String {
+pub fn reword(message: &str) -> String {
     let mut quoted = message.split('`').skip(1).step_by(2);
     let kind = [("unknown field", "key"), ("unknown variant", "value")]
         .into_iter()

@@ -11,7 +11,6 @@ mod plot;
 mod report;
 mod run;
 mod scenario;
-mod table;
 mod trace;
 mod traffic;
 

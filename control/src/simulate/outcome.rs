@@ -11,6 +11,7 @@ use serde::Serialize;
 
 use super::observer::{Fates, Link, Observer, POINTS};
 use super::scenario::Scenario;
+use crate::report::percent;
 
 #[derive(Debug, Clone, Serialize)]
 pub struct Outcome {
@@ -127,10 +128,6 @@ impl Latency {
             curve: curve(),
         })
     }
-}
-
-pub fn percent(part: f64, whole: f64) -> f64 {
-    if whole > 0.0 { 100.0 * part / whole } else { 0.0 }
 }
 
 /// 1 where all are equal.

@@ -2,9 +2,11 @@
 
 use std::fmt::{self, Write};
 
-use super::outcome::{Outcome, percent};
-use super::plot::{Plot, Scale, escape};
+use super::outcome::Outcome;
+use super::plot::{Plot, Scale};
 use super::report::{MarginPoint, Named, Report};
+use crate::report::percent;
+use crate::table::escape;
 
 const TERMS: [(&str, &str); 6] = [
     ("fifo", "One queue. A frame takes the MODCOD of its weakest packet."),

@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Write};
 
+use crate::table::escape;
+
 const WIDTH: f64 = 560.0;
 const HEIGHT: f64 = 300.0;
 /// Where the data go.
@@ -9,10 +11,6 @@ const ACROSS: [f64; 2] = [58.0, WIDTH - 24.0];
 const UP: [f64; 2] = [HEIGHT - 42.0, 12.0];
 /// A series with no more points than this has each one marked.
 const FEW: usize = 32;
-
-pub fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Scale {

@@ -4,9 +4,10 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::outcome::{Outcome, Throughput, percent};
-use super::table::Table;
+use super::outcome::{Outcome, Throughput};
 use crate::config::printable;
+use crate::report::percent;
+use crate::table::Table;
 
 #[derive(Debug, Serialize)]
 pub struct Report {
@@ -90,7 +91,7 @@ impl Report {
         )
     }
 
-    pub(super) fn schedulers(&self) -> Table {
+    pub(super) fn schedulers(&self) -> Table<'static> {
         Table {
             title: "Schedulers",
             header: &SUMMARY[1..],
@@ -99,7 +100,7 @@ impl Report {
         }
     }
 
-    pub(super) fn classes(&self) -> Table {
+    pub(super) fn classes(&self) -> Table<'static> {
         let mut rows = Vec::new();
         for class in self.runs[0].outcome.classes.keys().rev() {
             for Named { scheduler, outcome } in &self.runs {
@@ -125,7 +126,7 @@ impl Report {
         Table { title: "Classes and their latency", header, names: 2, rows }
     }
 
-    pub(super) fn sites(&self) -> Table {
+    pub(super) fn sites(&self) -> Table<'static> {
         let rows = self.runs[0].outcome.sites.iter().map(|(name, site)| {
             let rates = [site.traffic.offered_bits_per_second, site.traffic.bits_per_second].map(mega);
             let air = [format!("{:.2}", site.air_time_percent)];
@@ -135,7 +136,7 @@ impl Report {
         Table { title: "Sites, under gsehub", header, names: 1, rows: rows.collect() }
     }
 
-    pub(super) fn margins(&self) -> Option<Table> {
+    pub(super) fn margins(&self) -> Option<Table<'static>> {
         let row = |point: &MarginPoint| {
             let part = percent(point.frames_lost as f64, point.frames as f64);
             vec![
@@ -169,7 +170,7 @@ impl Report {
         ))
     }
 
-    pub(super) fn loads(&self) -> Option<Table> {
+    pub(super) fn loads(&self) -> Option<Table<'static>> {
         let rows = self.loads.iter().flat_map(|point| {
             point.runs.iter().map(|run| [vec![point.load.to_string()], run.summary()].concat())
         });

@@ -181,8 +181,8 @@ pub fn run(
     let (mut bytes, mut point_at) = (Vec::new(), 0);
     for now in (0..scenario.duration).step_by(STEP as usize) {
         weather.step(now, &terminals, &mut observer);
-        while let Some((id, reach)) = weather.adapter.poll_change() {
-            scheduler.set_reach(id, reach);
+        while let Some(change) = weather.adapter.poll_change() {
+            scheduler.set_reach(change.terminal, change.reach);
         }
         if now >= point_at {
             point_at += scenario.duration / (2 * POINTS);

@@ -3,7 +3,8 @@
 use anyhow::{Context, bail, ensure};
 use gsehub_runtime::spec::Decibels;
 
-use crate::config::{printable, text};
+use crate::config::printable;
+use crate::spreadsheet::{self, DELIMITERS, Row};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Trace {
@@ -22,30 +23,20 @@ struct Columns {
 impl Trace {
     pub fn parse(bytes: &[u8]) -> anyhow::Result<Self> {
         // Only a header can hold more than ASCII, so any code page will do.
-        let text = text::decode(bytes)
-            .unwrap_or_else(|_| String::from_utf8_lossy(bytes).replace("\r\n", "\n").replace('\r', "\n"));
-        let is_content = |line: &&str| {
-            !line.trim().is_empty() && !line.trim_start().starts_with('#') && !line.starts_with("sep=")
-        };
+        let (text, _) = spreadsheet::decode(bytes, encoding_rs::WINDOWS_1252);
         // A title may stand above the header, so the first row of figures shows the delimiter best.
         let has_figures = |line: &&str| {
-            line.split(['\t', ';', ',']).any(|cell| number(cell.trim().trim_matches('"')).is_some())
+            !line.starts_with('#')
+                && line.split(DELIMITERS).any(|cell| number(cell.trim().trim_matches('"')).is_some())
         };
-        let sample = text.lines().filter(is_content).find(has_figures).unwrap_or_default();
-        let delimiter = [b'\t', b';', b','].into_iter().find(|&byte| sample.contains(char::from(byte)));
-        // Blanked and not removed, so that the other lines keep their numbers.
-        let rows: Vec<&str> = text.lines().map(|line| if is_content(&line) { line } else { " " }).collect();
-        let (rows, mut format) = (rows.join("\n"), csv::ReaderBuilder::new());
-        format.has_headers(false).flexible(true).delimiter(delimiter.unwrap_or(b','));
+        let sample = text.lines().find(has_figures).unwrap_or_default();
+        let delimiter = DELIMITERS.into_iter().find(|&delimiter| sample.contains(delimiter)).unwrap_or(',');
 
         let (mut columns, mut trace) = (None, Self { times: Vec::new(), links: Vec::new() });
-        for row in format.from_reader(rows.as_bytes()).into_records() {
-            let row = row?;
-            let line = row.position().map_or(0, csv::Position::line);
-            let cells: Vec<&str> = row.iter().map(|cell| cell.trim().trim_matches('"')).collect();
-            if cells.iter().all(|cell| cell.is_empty()) {
-                continue;
-            }
+        for Row { line, cells } in
+            spreadsheet::rows(&text, delimiter)?.iter().filter(|row| !row.cells[0].starts_with('#'))
+        {
+            let cells: Vec<&str> = cells.iter().map(String::as_str).collect();
             if trace.times.is_empty() && cells.iter().all(|cell| number(cell).is_none()) {
                 // Of the rows above the figures, the last is the header, unless it is a title in one cell.
                 columns = Some(Columns::new(&cells)).filter(|columns| !columns.links.is_empty());

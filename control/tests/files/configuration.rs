@@ -173,13 +173,10 @@ fn run_names_what_this_machine_lacks() {
 }
 
 #[test]
-fn sections_that_have_no_effect_are_read_and_warned_of() {
-    let more =
-        "[management]\nlisten = '127.0.0.1:8080'\nstate_dir = 'state'\n[cluster]\nnode = 'a'\netcd = []";
+fn the_cluster_section_is_read_and_warned_of() {
+    let more = "[cluster]\nnode = 'a'\netcd = []";
     let report = Folder::new().write("hub.toml", example("hub") + more).report("check -c hub.toml");
-    ["no management plane", "does not contact etcd"]
-        .iter()
-        .for_each(|phrase| assert_mentions(&report["warnings"], phrase));
+    assert_mentions(&report["warnings"], "does not contact etcd");
 }
 
 #[test]

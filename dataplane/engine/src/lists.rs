@@ -112,8 +112,8 @@ impl<const KIND: usize> Lists<KIND> {
     }
 }
 
-/// Moves the members to the front of `larger`, and exchanges the two, without allocating or freeing.
-pub(crate) fn grow<T>(members: &mut Box<[T]>, larger: &mut Box<[T]>) {
-    larger[..members.len()].swap_with_slice(members);
+/// Moves the members into the empty `larger`, and exchanges the two, without allocating or freeing.
+pub(crate) fn grow<T>(members: &mut Vec<T>, larger: &mut Vec<T>) {
+    larger.append(members);
     std::mem::swap(members, larger);
 }

@@ -59,7 +59,7 @@ impl Links {
 
     fn changes(&mut self) -> Vec<(u32, &'static str)> {
         std::iter::from_fn(|| self.adapter.poll_change())
-            .map(|(id, reach)| (id.0, reach.modcod.name()))
+            .map(|change| (change.terminal.0, change.reach.modcod.name()))
             .collect()
     }
 }
@@ -87,7 +87,7 @@ fn it_steps_down_at_once_and_up_only_after_margin_hysteresis_and_hold() {
         ["8PSK 2/3", "8PSK 2/3", "8PSK 2/3", "8PSK 3/4"],
         "only what held all along"
     );
-    assert_eq!(links.changes(), [(0, "8PSK 3/4"); 3]);
+    assert_eq!(links.changes(), [(0, "8PSK 3/4")]);
 }
 
 #[test]

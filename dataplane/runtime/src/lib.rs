@@ -11,7 +11,10 @@ pub mod spec;
 mod worker;
 
 pub use hub::stats;
-pub use hub::{Command, Error, Hub, Reply, read_key};
+pub use hub::{
+    Capture, Captured, Command, Error, Event, Explanation, Hub, LinkSample, Question, Reply, Sight, What,
+    read_key, worker_cores,
+};
 #[cfg(feature = "dpdk")]
 pub use io::patchbay::{Cable, Patchbay, Plug};
 pub use layout::{CarrierSummary, Finding, Place, Survey, nearest, survey};

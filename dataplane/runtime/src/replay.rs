@@ -1,7 +1,5 @@
 //! One carrier of a spec for use in virtual time, with the tables and the scheduler of a live hub.
 
-use std::sync::Arc;
-
 use gsehub_engine::acm::Adapter;
 use gsehub_engine::classify::{Class, Destination, Match, Vrf};
 use gsehub_engine::queue::Packet;
@@ -10,15 +8,14 @@ use gsehub_wire::DropReason;
 use gsehub_wire::gse::extension;
 use gsehub_wire::net::ip;
 
-use crate::layout::{Directory, Finding, Layout, Place, Tables, Target};
+use crate::layout::{Directory, Finding, Layout, Place, Target};
 use crate::spec::Spec;
 use crate::worker::bridge_lookup;
 
 /// Packets go through unchanged: no TTL is lowered and none is fragmented.
 pub struct Replay {
-    tables: Tables,
     directory: Directory,
-    index: usize,
+    index: u16,
     config: CarrierConfig,
 }
 
@@ -37,11 +34,10 @@ impl Replay {
                 )));
             }
         };
-        let layout = Arc::new(Layout::new(spec)?);
-        let directory = Directory::new(&layout, &spec.terminals)?;
+        let directory = Directory::new(Layout::new(spec)?, &spec.terminals)?;
         // No modulator waits for these frames, so silence needs no filling.
-        let config = CarrierConfig { idle_frames: None, ..layout.carriers[index].config.clone() };
-        Ok(Self { tables: Tables::new(layout, &directory)?, directory, index, config })
+        let config = CarrierConfig { idle_frames: None, ..directory.layout().carriers[index].config.clone() };
+        Ok(Self { directory, index: index as u16, config })
     }
 
     pub fn config(&self) -> &CarrierConfig {
@@ -55,8 +51,8 @@ impl Replay {
 
     /// A new scheduler with the carrier's terminals, and the links that steer it.
     pub fn start<B>(&self) -> (Carrier<B>, Adapter) {
-        let links = self.directory.adapters(&self.tables.layout).swap_remove(self.index);
-        (self.directory.carrier(&self.tables.layout, self.index, &self.config, &links), links)
+        let (links, room) = (self.directory.adapter(self.index), self.directory.places.span(self.index));
+        (self.directory.carrier(self.index, &self.config, room, &links), links)
     }
 
     /// Takes what was captured on `vlan`: an IP packet, an Ethernet frame, or the one inside the other.
@@ -70,13 +66,13 @@ impl Replay {
         frame: Option<&'a [u8]>,
         mut queue: impl FnMut(TerminalId, Class, Packet<&'a [u8]>),
     ) -> Result<(), DropReason> {
-        let layout = &self.tables.layout;
+        let layout = &self.directory.tables.layout;
         let interface = layout.interfaces.iter().find(|interface| vlan != 0 && interface.vlan == vlan);
         let vrf = interface.map_or(Vrf::default(), |interface| interface.vrf);
         if let Some(packet) = packet
             && let address = packet.destination()
             && let Some(found @ Match { target: Target::Terminal { destination, mtu }, .. }) =
-                self.tables.routes.lookup(vrf, address)
+                self.directory.tables.routes.lookup(vrf, address)
             && (!address.is_multicast() || found.is_multicast_route(address))
         {
             let terminal = self.own(destination).ok_or(DropReason::NoRoute)?;
@@ -90,7 +86,7 @@ impl Replay {
         }
         let frame = frame.ok_or(DropReason::NoRoute)?;
         let (len, class, destinations) =
-            bridge_lookup(&self.tables, vrf, frame).or(Err(DropReason::NoRoute))?;
+            bridge_lookup(&self.directory.tables, vrf, frame).or(Err(DropReason::NoRoute))?;
         let mut outcome = Err(DropReason::NoRoute);
         for terminal in destinations.iter().filter_map(|&destination| self.own(destination)) {
             queue(
@@ -104,6 +100,6 @@ impl Replay {
     }
 
     fn own(&self, destination: Destination) -> Option<TerminalId> {
-        (usize::from(destination.carrier) == self.index).then_some(destination.terminal)
+        (destination.carrier == self.index).then_some(destination.terminal)
     }
 }

@@ -2,10 +2,12 @@
 //!
 //! These names index the counters, the JSON reports and the tables of the manual.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::marker::PhantomData;
 use std::ops::{AddAssign, Index};
 
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// An enum whose variants are counted.
@@ -92,7 +94,7 @@ counted! {
         PoolEmpty "pool_empty" "No packet buffer was free.",
         RingFull "ring_full" "The ring to another worker was full: that core is overloaded or stalled.",
         TxFull "tx_full" "The port or socket did not take the packet: it is down, or slower than the traffic.",
-        OutputDown "output_down" "The carrier's socket is not connected, or refused the frame.",
+        OutputDown "output_down" "The carrier has no `output`, or its socket is not connected or refused the frame.",
         Shutdown "shutdown" "The packet arrived during shutdown, or was still queued when the drain time ran out.",
     }
 }
@@ -209,5 +211,19 @@ impl<'de, K: Counted, const N: usize> Deserialize<'de> for Counts<K, N> {
             counts.add(key, named.get(key.name()).copied().unwrap_or(0));
         }
         Ok(counts)
+    }
+}
+
+impl<K: Counted, const N: usize> JsonSchema for Counts<K, N> {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        "Counts".into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        BTreeMap::<String, u64>::json_schema(generator)
     }
 }

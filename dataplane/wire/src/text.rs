@@ -15,10 +15,32 @@ impl ParseError {
     }
 }
 
+/// Gives a type with its own way of being read a JSON Schema.
+#[macro_export]
+macro_rules! schema_as {
+    ($type:ty, $schema:tt) => {
+        impl ::schemars::JsonSchema for $type {
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn schema_name() -> ::std::borrow::Cow<'static, str> {
+                stringify!($type).into()
+            }
+
+            fn json_schema(_: &mut ::schemars::SchemaGenerator) -> ::schemars::Schema {
+                ::schemars::json_schema!($schema)
+            }
+        }
+    };
+}
+
 /// Serialises a type as its `Display` text, and validates it with `FromStr` when it is read.
 #[macro_export]
 macro_rules! serde_as_text {
-    ($type:ty) => {
+    ($type:ty, $example:literal) => {
+        $crate::schema_as!($type, { "type": "string", "examples": [$example] });
+
         impl ::serde::Serialize for $type {
             fn serialize<S: ::serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)

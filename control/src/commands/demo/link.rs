@@ -11,6 +11,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
+use gsehub_runtime::spec::Spec;
 use gsehub_runtime::stats::Stats;
 use gsehub_runtime::{Cable, Hub, Patchbay};
 use gsehub_wire::bbframe::Adaptation;
@@ -20,6 +21,8 @@ use gsehub_wire::report::Kind;
 
 use super::traffic::Flow;
 use super::weather::{SITES, Weather};
+use crate::config::Config;
+use crate::manage::Supervisor;
 
 pub const SYMBOL_RATE: &str = "45 Msps";
 
@@ -32,6 +35,7 @@ const OUR_MAC: MacAddr = MacAddr([2, 0, 0, 0, 0, 2]);
 const FIRST_UDP_PORT: u16 = 5000;
 
 pub struct Link {
+    pub supervisor: Supervisor,
     pub hub: Hub,
     pub weather: Weather,
     terminals: Hub,
@@ -40,6 +44,8 @@ pub struct Link {
     bay: Patchbay,
     /// As in the diagram.
     cables: [Cable; 4],
+    /// With the keys and the stored state.
+    _folder: tempfile::TempDir,
 }
 
 fn port(name: &str, address: &str, peer: &str, mtu: u16) -> String {
@@ -50,7 +56,7 @@ fn port(name: &str, address: &str, peer: &str, mtu: u16) -> String {
 
 /// The rain is ten times as fast as real rain, so the margin is wide. The traffic keeps a standing queue
 /// on purpose, which CoDel is told to leave.
-fn hub_config(keys: &Path) -> String {
+fn hub_config(keys: &Path, listen: SocketAddr) -> String {
     let mut text = port("core", "192.0.2.1/24", "192.0.2.2", 1500)
         + &port("rf", "198.51.100.1/24", "198.51.100.10", 9000);
     text += &format!(
@@ -66,7 +72,10 @@ fn hub_config(keys: &Path) -> String {
             site.name
         );
     }
-    text + "[workers]\nidle_backoff = true\n"
+    text + &format!(
+        "[workers]\nidle_backoff = true\n[management]\nlisten = '{listen}'\nstate_dir = {}\n",
+        quoted(&keys.join("state"))
+    )
 }
 
 /// One data plane stands in for all terminals, with a receiver for each.
@@ -102,19 +111,28 @@ fn write_keys(folder: &Path) -> anyhow::Result<()> {
 }
 
 impl Link {
-    pub fn start() -> anyhow::Result<Self> {
-        let keys = tempfile::tempdir()
-            .context("cannot make a folder for the keys; set TMPDIR to one that can be written")?;
+    pub fn start(listen: SocketAddr, token: &str) -> anyhow::Result<Self> {
+        let keys = tempfile::tempdir().context(
+            "cannot make a folder for the keys and the state; set TMPDIR to one that can be written",
+        )?;
         write_keys(keys.path())?;
+        let config = Config::parse("the demo's configuration", hub_config(keys.path(), listen).as_bytes())?;
+        let (supervisor, spec) = Supervisor::start(
+            &config,
+            config.management.as_ref().context("it is not managed")?,
+            Some(token),
+        )?;
         let mut bay = Patchbay::new(4096)?;
-        let mut start = |config: String, [input, output]: [&str; 2]| {
+        let mut start = |spec: Spec, [input, output]: [&str; 2]| {
             let [(near, near_plug), (far, far_plug)] = [bay.add_cable(1)?, bay.add_cable(1)?];
             let plugs = [(input.into(), near_plug), (output.into(), far_plug)].into();
-            anyhow::Ok((Hub::start_plugged(&toml::from_str(&config)?, plugs)?, near, far))
+            anyhow::Ok((Hub::start_plugged(&spec, plugs)?, near, far))
         };
-        let (hub, core, rf) = start(hub_config(keys.path()), ["core", "rf"])?;
-        let (terminals, sky, lan) = start(terminals_config(keys.path()), ["sky", "lan"])?;
+        let (hub, core, rf) = start(spec, ["core", "rf"])?;
+        let (terminals, sky, lan) = start(toml::from_str(&terminals_config(keys.path()))?, ["sky", "lan"])?;
         Ok(Self {
+            supervisor,
+            _folder: keys,
             hub,
             weather: Weather::new(),
             terminals,
@@ -126,6 +144,9 @@ impl Link {
 
     /// Sends as much of the flow as its window allows.
     pub fn offer(&mut self, flow: &mut Flow) {
+        if self.supervisor.has_changed {
+            flow.give_up_if_stuck();
+        }
         while flow.in_flight() < WINDOW
             && send_ip(&mut self.bay, self.cables[0], flow.next_len(), |packet| flow.write_next(packet))
         {
@@ -136,6 +157,7 @@ impl Link {
     /// Carries frames to the terminals and checks what they deliver. Returns the packets that belong to no flow.
     pub fn carry(&mut self, flows: &mut [Flow]) -> u64 {
         let ([_, rf, sky, lan], mut strays) = (self.cables, 0);
+        self.supervisor.serve(&mut self.hub, Duration::ZERO);
         self.weather.move_on();
         self.carry_reports();
         let frames = self.bay.receive(rf, |bay, frame| broadcast(bay, sky, &self.weather, frame));
@@ -166,7 +188,8 @@ impl Link {
 
     /// The hub's counters, and the buffers that did not come back to their pools.
     pub fn stop(self) -> anyhow::Result<(Stats, u64)> {
-        let Self { hub, terminals, mut bay, .. } = self;
+        let Self { supervisor, hub, terminals, mut bay, .. } = self;
+        drop(supervisor);
         let (hub, terminals) = (hub.stop_plugged(&mut bay)?, terminals.stop_plugged(&mut bay)?);
         let leaked = hub.buffers_in_use + terminals.buffers_in_use + bay.close();
         Ok((hub, leaked))

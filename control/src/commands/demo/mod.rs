@@ -4,18 +4,26 @@ mod link;
 mod traffic;
 mod weather;
 
+use std::collections::BTreeMap;
 use std::fmt;
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use gsehub_runtime::stats::Stats;
+use gsehub_runtime::stats::{Stats, TerminalStats};
+use gsehub_runtime::{Command, Reply};
 use gsehub_wire::Simd;
 use serde::Serialize;
 
+use crate::manage::tokens;
 use crate::signals;
 use link::{Link, SYMBOL_RATE};
 use traffic::Flow;
 use weather::SITES;
 
+/// How long it runs by itself, and after a dashboard was last seen.
+const BRIEFLY: Duration = Duration::from_secs(10);
+const WHEN_LISTENING: Duration = Duration::from_secs(600);
 /// How long the last packets may take to arrive.
 const SETTLE: Duration = Duration::from_secs(3);
 /// The MODCODs of each terminal that the text lists.
@@ -32,6 +40,8 @@ pub struct Report {
     reordered: u64,
     lost: u64,
     buffers_leaked: u64,
+    /// Someone changed the hub over REST, which may rightly have lost packets.
+    reconfigured: bool,
     terminals: Vec<Terminal>,
     hub: Stats,
 }
@@ -48,9 +58,17 @@ struct Terminal {
     bits_per_second: u64,
 }
 
-pub fn run(duration: Duration) -> anyhow::Result<Report> {
+/// With `is_json`, standard output is kept for the report.
+pub fn run(duration: Option<Duration>, listen: Option<SocketAddr>, is_json: bool) -> anyhow::Result<Report> {
     signals::defer_interrupts()?;
-    let mut link = Link::start()?;
+    let given = tokens::from_environment()?;
+    let token = given.clone().map_or_else(tokens::generate, Ok)?;
+    let mut link = Link::start(listen.unwrap_or((Ipv4Addr::LOCALHOST, 0).into()), &token)?;
+    // It is the way in, and so no line of the log. A token that was given is not shown.
+    let sign_in = if given.is_some() { String::new() } else { format!("#token={token}") };
+    let mut out: Box<dyn Write> =
+        if is_json { Box::new(std::io::stderr()) } else { Box::new(std::io::stdout()) };
+    writeln!(out, "Dashboard: {}/{sign_in}", link.supervisor.url)?;
     let mut flows: Vec<Flow> = (0..SITES.len() as u8).map(Flow::new).collect();
     tracing::info!(
         "a {SYMBOL_RATE} carrier to {} terminals, with a rain cell on its way; SIMD path {}",
@@ -60,7 +78,11 @@ pub fn run(duration: Duration) -> anyhow::Result<Report> {
 
     let (started, mut strays) = (Instant::now(), 0);
     let mut meter = Meter::new();
-    while started.elapsed() < duration && !signals::was_interrupted() {
+    let least = duration.unwrap_or(if listen.is_some() { WHEN_LISTENING } else { BRIEFLY });
+    let is_watched = |link: &Link| {
+        duration.is_none() && link.supervisor.watched_at.is_some_and(|at| at.elapsed() < BRIEFLY)
+    };
+    while (started.elapsed() < least || is_watched(&link)) && !signals::was_interrupted() {
         flows.iter_mut().for_each(|flow| link.offer(flow));
         strays += link.carry(&mut flows);
         meter.watch(&mut link, &flows)?;
@@ -69,13 +91,13 @@ pub fn run(duration: Duration) -> anyhow::Result<Report> {
     while flows.iter().any(|flow| flow.in_flight() > 0) && stopped.elapsed() < SETTLE {
         strays += link.carry(&mut flows);
     }
-    let seconds = started.elapsed().as_secs_f64();
+    let (seconds, reconfigured) = (started.elapsed().as_secs_f64(), link.supervisor.has_changed);
     let (hub, buffers_leaked) = link.stop()?;
 
     let sum = |field: fn(&Flow) -> u64| flows.iter().map(field).sum::<u64>();
     let terminal = |((site, flow), modcods): ((&weather::Site, &Flow), Vec<String>)| Terminal {
         name: site.name,
-        modcod: hub.terminals[site.name].modcod.clone(),
+        modcod: modcod_of(&hub.terminals, site),
         modcods,
         delivered: flow.delivered,
         bits_per_second: (8.0 * flow.bytes as f64 / seconds) as u64,
@@ -90,9 +112,14 @@ pub fn run(duration: Duration) -> anyhow::Result<Report> {
         reordered: sum(|flow| flow.reordered),
         lost: sum(|flow| flow.sent.saturating_sub(flow.delivered)),
         buffers_leaked,
+        reconfigured,
         terminals: SITES.iter().zip(&flows).zip(meter.modcods).map(terminal).collect(),
         hub,
     })
+}
+
+fn modcod_of(terminals: &BTreeMap<String, TerminalStats>, site: &weather::Site) -> String {
+    terminals.get(site.name).map_or("deleted".into(), |terminal| terminal.modcod.clone())
 }
 
 /// Notes each MODCOD, and logs the links every second.
@@ -115,14 +142,18 @@ impl Meter {
             return Ok(());
         }
         self.looked_at = Instant::now();
-        let (stats, seconds) = (link.hub.stats(true)?, self.shown_at.elapsed().as_secs_f64());
+        let names = SITES.map(|site| site.name.into()).into();
+        let Reply::Terminals(terminals) = link.hub.execute(Command::Terminals { names })? else {
+            return Ok(());
+        };
+        let seconds = self.shown_at.elapsed().as_secs_f64();
         for (site, modcods) in SITES.iter().zip(&mut self.modcods) {
-            modcods.push(stats.terminals[site.name].modcod.clone());
+            modcods.push(modcod_of(&terminals, site));
             modcods.dedup();
         }
         if seconds >= 1.0 {
             let shown = SITES.map(|site| {
-                let (esn0_db, modcod) = (link.weather.esn0_db(&site), &stats.terminals[site.name].modcod);
+                let (esn0_db, modcod) = (link.weather.esn0_db(&site), modcod_of(&terminals, &site));
                 format!("{esn0_db:4.1} dB {modcod:<11}")
             });
             let bytes = flows.iter().map(|flow| flow.bytes).sum();
@@ -136,7 +167,7 @@ impl Meter {
 
 impl Report {
     pub fn is_flawless(&self) -> bool {
-        self.corrupt + self.reordered + self.lost + self.buffers_leaked == 0
+        self.corrupt + self.buffers_leaked == 0 && (self.reordered + self.lost == 0 || self.reconfigured)
     }
 }
 

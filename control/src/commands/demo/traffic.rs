@@ -1,6 +1,7 @@
 //! Numbered packets, every byte of which follows from the number.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::time::{Duration, Instant};
 
 use gsehub_wire::net::{ip, udp};
 
@@ -9,6 +10,7 @@ use crate::simulate::IMIX;
 const HEADERS_LEN: usize = 28;
 /// The hub and the terminal.
 const ROUTERS: usize = 2;
+const STUCK_AFTER: Duration = Duration::from_secs(2);
 
 /// The traffic to one terminal.
 #[derive(Debug, Default)]
@@ -21,6 +23,10 @@ pub struct Flow {
     pub reordered: u64,
     /// One more than the highest number delivered.
     next_expected: u64,
+    /// Packets below this number are no longer waited for.
+    given_up: u64,
+    /// `delivered`, and since when.
+    progress: Option<(u64, Instant)>,
 }
 
 impl Flow {
@@ -34,7 +40,18 @@ impl Flow {
     }
 
     pub fn in_flight(&self) -> u64 {
-        self.sent.saturating_sub(self.next_expected)
+        self.sent.saturating_sub(self.next_expected.max(self.given_up))
+    }
+
+    /// For when its terminal may have been deleted, and may come back.
+    pub fn give_up_if_stuck(&mut self) {
+        match self.progress {
+            Some((delivered, since)) if delivered == self.delivered && since.elapsed() < STUCK_AFTER => {}
+            Some((delivered, _)) if delivered == self.delivered => {
+                (self.given_up, self.progress) = (self.sent, None)
+            }
+            _ => self.progress = Some((self.delivered, Instant::now())),
+        }
     }
 
     pub fn next_len(&self) -> usize {

@@ -1,30 +1,17 @@
 //! Writes frames to a file: back to back, or in the datagrams that a modulator would get.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use anyhow::Context;
 use gsehub_engine::Nanos;
 use gsehub_wire::bbframe::Framing;
 use gsehub_wire::modcod::Modcod;
-use gsehub_wire::net::{MacAddr, ethernet, fragment, ip, udp};
+use gsehub_wire::net::{ethernet, fragment, ip, udp};
 
 use super::Args;
-use crate::capture::PcapWriter;
+use crate::capture::{FRAME_FLOW, FRAME_LINK, PcapWriter};
 use crate::cli::wrong_usage;
 use crate::output::{Output, extension};
-
-/// Addresses set aside for documentation (RFC 5737).
-const FLOW: udp::Flow = udp::Flow {
-    source: SocketAddr::new(IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1)), 5000),
-    destination: SocketAddr::new(IpAddr::V4(Ipv4Addr::new(198, 51, 100, 10)), 5000),
-};
-const LINK: ethernet::Header = ethernet::Header {
-    destination: MacAddr([2, 0, 0, 0, 0, 10]),
-    source: MacAddr([2, 0, 0, 0, 0, 1]),
-    vlan: 0,
-    ethertype: ethernet::IPV4,
-};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {
@@ -123,11 +110,11 @@ struct Datagrams {
 impl Datagrams {
     fn write(&mut self, time: Nanos, payload: &[u8]) -> anyhow::Result<()> {
         let mut link = [0; ethernet::HEADER_LEN];
-        LINK.write(&mut link);
-        self.packet.resize(FLOW.headers_len(), 0);
+        FRAME_LINK.write(&mut link);
+        self.packet.resize(FRAME_FLOW.headers_len(), 0);
         self.packet.extend_from_slice(payload);
         self.id = self.id.wrapping_add(1);
-        FLOW.write(&mut self.packet, self.id, udp::Checksum::Computed);
+        FRAME_FLOW.write(&mut self.packet, self.id, udp::Checksum::Computed);
         if self.packet.len() <= self.mtu {
             return self.writer.write(time, &link, &self.packet);
         }

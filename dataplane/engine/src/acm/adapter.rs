@@ -35,6 +35,18 @@ pub struct LinkState {
     pub adaptive_margin_db: f64,
     /// Reports came once, and have stopped.
     pub is_stale: bool,
+    /// It follows reports of its own.
+    pub is_adaptive: bool,
+}
+
+/// What has become of a link since it was last told of.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct LinkChange {
+    pub terminal: TerminalId,
+    pub reach: Reach,
+    pub modcod_before: Modcod,
+    /// Set if it has gone stale, or ceased to be.
+    pub is_stale: Option<bool>,
 }
 
 #[derive(Debug)]
@@ -43,6 +55,8 @@ struct Entry {
     modcod: Modcod,
     link: Option<Link>,
     is_stale: bool,
+    /// The last MODCOD and staleness that the caller has been told of.
+    told: (Modcod, bool),
 }
 
 #[derive(Debug)]
@@ -70,13 +84,26 @@ impl Adapter {
         }
     }
 
+    /// Links stay known. Call [`Self::set`] for every terminal afterwards.
+    pub fn reconfigure(&mut self, config: AcmConfig, ladder: Arc<Ladder>) {
+        for entry in self.entries.iter_mut().flatten().filter(|_| ladder != self.ladder) {
+            if let (&Source::Reports { range, .. }, Some(link)) = (&entry.source, &mut entry.link) {
+                link.start_over();
+                entry.modcod = link.first_choice(&config, &ladder, range);
+            }
+        }
+        (self.config, self.ladder) = (config, ladder);
+    }
+
     /// Adds or changes a terminal, and says what it may be sent. A link that is reporting stays known.
     pub fn set(&mut self, id: TerminalId, source: Source) -> Reach {
         let old = self.take(id);
-        let mut entry = Entry { source, modcod: self.ladder.most_robust(), link: None, is_stale: false };
+        let modcod = self.ladder.most_robust();
+        let mut entry = Entry { source, modcod, link: None, is_stale: false, told: (modcod, false) };
         match (&entry.source, old) {
             (Source::Reports { .. }, Some(old)) if old.source == entry.source => entry = old,
-            (&Source::Reports { range, .. }, Some(Entry { link: Some(link), .. })) => {
+            (&Source::Reports { range, .. }, Some(Entry { link: Some(mut link), .. })) => {
+                link.start_over();
                 (entry.modcod, entry.link) =
                     (link.first_choice(&self.config, &self.ladder, range), Some(link));
             }
@@ -94,6 +121,7 @@ impl Adapter {
         if self.entries.len() <= id.index() {
             self.entries.resize_with(id.index() + 1, || None);
         }
+        entry.told = (entry.modcod, entry.is_stale);
         self.entries[id.index()].insert(entry).reach()
     }
 
@@ -121,8 +149,14 @@ impl Adapter {
         }
     }
 
+    /// Looks at every link.
+    pub fn stale_links(&self) -> usize {
+        self.entries.iter().flatten().filter(|entry| entry.is_stale).count()
+    }
+
     pub fn state(&self, id: TerminalId) -> Option<LinkState> {
-        self.entry(id).map(|&Entry { modcod, link, is_stale, .. }| LinkState {
+        self.entry(id).map(|&Entry { ref source, modcod, link, is_stale, .. }| LinkState {
+            is_adaptive: matches!(source, Source::Reports { .. }),
             modcod,
             esn0_db: link.map(|link| link.esn0_db),
             adaptive_margin_db: link.map_or(0.0, |link| link.adaptive_margin_db),
@@ -171,8 +205,7 @@ impl Adapter {
         }
     }
 
-    /// The next change for the scheduler.
-    pub fn poll_change(&mut self) -> Option<(TerminalId, Reach)> {
+    pub fn poll_change(&mut self) -> Option<LinkChange> {
         while let Some(follower) = self.unsettled.pop_first() {
             if let Some(Entry { source: Source::Members(members), .. }) = self.entry(follower) {
                 self.change(follower, self.weakest(members));
@@ -180,8 +213,12 @@ impl Adapter {
         }
         loop {
             let id = self.changed.pop_front()?;
-            if let Some(reach) = self.reach(id) {
-                return Some((id, reach));
+            let Some(entry) = &mut self.entries[id.index()] else { continue };
+            let (modcod_before, was_stale) =
+                std::mem::replace(&mut entry.told, (entry.modcod, entry.is_stale));
+            if entry.told != (modcod_before, was_stale) {
+                let is_stale = (entry.is_stale != was_stale).then_some(entry.is_stale);
+                return Some(LinkChange { terminal: id, reach: entry.reach(), modcod_before, is_stale });
             }
         }
     }
@@ -200,7 +237,10 @@ impl Adapter {
     }
 
     fn change(&mut self, id: TerminalId, modcod: Modcod) {
-        if let Some(entry) = self.entries[id.index()].as_mut().filter(|entry| entry.modcod != modcod) {
+        if let Some(entry) = self.entries[id.index()]
+            .as_mut()
+            .filter(|entry| (entry.modcod, entry.told.1) != (modcod, entry.is_stale))
+        {
             entry.modcod = modcod;
             self.changed.push_back(id);
             self.unsettle_followers(id);

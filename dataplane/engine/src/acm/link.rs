@@ -110,6 +110,11 @@ impl Link {
         self.rise_if_held(config, now).unwrap_or(kept)
     }
 
+    /// Forgets any step up that it was waiting for.
+    pub fn start_over(&mut self) {
+        self.rise = None;
+    }
+
     pub fn rise_if_held(&mut self, config: &AcmConfig, now: Nanos) -> Option<Modcod> {
         self.rise.take_if(|(_, since)| now >= *since + config.hold).map(|(modcod, _)| modcod)
     }

@@ -7,6 +7,6 @@ mod forecast;
 mod ladder;
 mod link;
 
-pub use adapter::{Adapter, LinkState, Source};
+pub use adapter::{Adapter, LinkChange, LinkState, Source};
 pub use ladder::{Ladder, Reach};
 pub use link::{AcmConfig, Range};

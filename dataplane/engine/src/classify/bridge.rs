@@ -13,14 +13,23 @@ pub struct BridgeTable {
 }
 
 impl BridgeTable {
-    /// Returns where the station was before.
-    pub fn add_station(&mut self, vrf: Vrf, vlan: u16, mac: MacAddr, to: Destination) -> Option<Destination> {
-        self.stations.insert((vrf, vlan, mac), to)
+    pub fn station(&self, vrf: Vrf, vlan: u16, mac: MacAddr) -> Option<Destination> {
+        self.stations.get(&(vrf, vlan, mac)).copied()
     }
 
-    /// Adds a copy of the frames that are for no known station.
-    pub fn add_flood(&mut self, vrf: Vrf, vlan: u16, to: Destination) {
-        self.floods.entry((vrf, vlan)).or_default().push(to);
+    /// `None` removes it.
+    pub fn set_station(&mut self, vrf: Vrf, vlan: u16, mac: MacAddr, to: Option<Destination>) {
+        match to {
+            Some(to) => self.stations.insert((vrf, vlan, mac), to),
+            None => self.stations.remove(&(vrf, vlan, mac)),
+        };
+    }
+
+    /// Whether `to` gets a copy of the frames that are for no known station.
+    pub fn set_flood(&mut self, vrf: Vrf, vlan: u16, to: Destination, gets_copy: bool) {
+        let flood = self.floods.entry((vrf, vlan)).or_default();
+        flood.retain(|&other| other != to);
+        flood.extend(gets_copy.then_some(to));
     }
 
     pub fn lookup(&self, vrf: Vrf, vlan: u16, destination: MacAddr) -> &[Destination] {

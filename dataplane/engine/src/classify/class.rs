@@ -78,7 +78,7 @@ impl fmt::Display for Class {
     }
 }
 
-gsehub_wire::serde_as_text!(Class);
+gsehub_wire::serde_as_text!(Class, "voice");
 
 /// A packet matches if it meets one item of each list that is not empty.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -112,16 +112,21 @@ impl Classifier {
     /// `packet` is `None` for a bridged frame that holds no IP.
     #[inline]
     pub fn classify(&self, packet: Option<ip::Packet<'_>>, vlan: u16) -> Class {
-        let by_rule = if self.rules.is_empty() { None } else { self.by_rule(packet, vlan) };
+        let by_rule = if self.rules.is_empty() {
+            None
+        } else {
+            self.rule_for(packet, vlan).map(|index| self.rules[index].class)
+        };
         by_rule.or(packet.map(|packet| self.by_dscp[usize::from(packet.dscp()) % 64])).unwrap_or_default()
     }
 
-    fn by_rule(&self, packet: Option<ip::Packet<'_>>, vlan: u16) -> Option<Class> {
+    /// The place of the first rule that matches.
+    pub fn rule_for(&self, packet: Option<ip::Packet<'_>>, vlan: u16) -> Option<usize> {
         let transport = packet.and_then(|packet| packet.transport().ok());
         let ports = transport.and_then(ports);
         let within = |net: &IpNet, address: IpAddr| net.contains(&address);
         let among = |range: &RangeInclusive<u16>, port: u16| range.contains(&port);
-        let matches = |rule: &&Rule| {
+        let matches = |rule: &Rule| {
             meets(&rule.vlans, Some(vlan), |&listed, vlan| listed == vlan)
                 && meets(&rule.protocols, transport, |&listed, transport| listed == transport.protocol)
                 && meets(&rule.dscps, packet, |&listed, packet| listed == packet.dscp())
@@ -130,7 +135,7 @@ impl Classifier {
                 && meets(&rule.sources, packet.map(ip::Packet::source), within)
                 && meets(&rule.destinations, packet.map(ip::Packet::destination), within)
         };
-        self.rules.iter().find(matches).map(|rule| rule.class)
+        self.rules.iter().position(matches)
     }
 }
 

@@ -49,15 +49,29 @@ impl<T: Copy> RouteTable<T> {
         }
     }
 
+    pub fn remove(&mut self, vrf: Vrf, prefix: IpNet) {
+        let Some(families) = self.vrfs.get_mut(usize::from(vrf.0)) else { return };
+        match prefix.network() {
+            IpAddr::V4(network) => families.v4.remove(&(network.to_bits(), prefix.prefix_len())),
+            IpAddr::V6(network) => families.v6.remove(&(network.to_bits(), prefix.prefix_len())),
+        };
+    }
+
     #[inline]
     pub fn lookup(&self, vrf: Vrf, address: IpAddr) -> Option<Match<T>> {
-        let families = self.vrfs.get(usize::from(vrf.0))?;
-        let (prefix_len, &target) = match address {
+        self.covering(vrf, address.into())
+    }
+
+    /// The longest route that holds all of `prefix`, which has no host bits set.
+    #[inline]
+    pub fn covering(&self, vrf: Vrf, prefix: IpNet) -> Option<Match<T>> {
+        let (families, len) = (self.vrfs.get(usize::from(vrf.0))?, prefix.prefix_len());
+        let (prefix_len, &target) = match prefix.addr() {
             IpAddr::V4(address) => {
-                families.v4.get_lpm(&(address.to_bits(), 32)).map(|(prefix, target)| (prefix.1, target))
+                families.v4.get_lpm(&(address.to_bits(), len)).map(|(prefix, target)| (prefix.1, target))
             }
             IpAddr::V6(address) => {
-                families.v6.get_lpm(&(address.to_bits(), 128)).map(|(prefix, target)| (prefix.1, target))
+                families.v6.get_lpm(&(address.to_bits(), len)).map(|(prefix, target)| (prefix.1, target))
             }
         }?;
         Some(Match { target, prefix_len })

@@ -11,6 +11,7 @@ use gsehub_wire::gse::{Label, extension};
 use gsehub_wire::net::{ethernet, ip};
 
 use crate::Nanos;
+use crate::classify::Class;
 
 /// A PDU that waits for a frame.
 #[derive(Debug)]
@@ -106,8 +107,10 @@ impl Queue {
 #[derive(Debug)]
 pub(crate) struct Node<B> {
     pub packet: Option<Packet<B>>,
-    /// When it arrived; once it is admitted to a frame, when it is due.
-    pub time: Nanos,
+    pub class: Class,
+    pub arrived: Nanos,
+    /// Set when it is admitted to a lane.
+    pub due: Nanos,
     /// Admitted after its wait limit.
     pub is_late: bool,
     /// Kept here, so that scheduling does not touch the buffer.
@@ -130,16 +133,24 @@ pub(crate) struct Store<B> {
 
 impl<B> Store<B> {
     pub fn new(packets: u32) -> Self {
-        let node = |next| Node { packet: None, time: 0, is_late: false, len: 0, next };
+        let node = |next| Node {
+            packet: None,
+            class: Class::default(),
+            arrived: 0,
+            due: 0,
+            is_late: false,
+            len: 0,
+            next,
+        };
         Self { nodes: (1..=packets).map(node).collect(), free_head: 0, backlog: Backlog::default() }
     }
 
     /// Only while a node is free.
     #[inline]
-    pub fn insert(&mut self, packet: Packet<B>, len: u32, now: Nanos) -> Loose {
+    pub fn insert(&mut self, packet: Packet<B>, class: Class, len: u32, now: Nanos) -> Loose {
         let index = self.free_head;
         let node = &mut self.nodes[index as usize];
-        (node.packet, node.time, node.len) = (Some(packet), now, len);
+        (node.packet, node.class, node.arrived, node.len) = (Some(packet), class, now, len);
         self.free_head = node.next;
         self.backlog.add(len);
         Loose(index)

@@ -82,6 +82,10 @@ impl Fragments {
         }
     }
 
+    pub fn is_like(&self, other: &Self) -> bool {
+        (self.partials.len(), self.lenient) == (other.partials.len(), other.lenient)
+    }
+
     pub fn open(&self) -> usize {
         self.partials.len() - self.free.len()
     }

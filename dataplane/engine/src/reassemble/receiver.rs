@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fragments::{Fragments, STREAMS, Start};
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ReceiverConfig {
     /// Follow only this stream. The frames of a single-stream carrier count as ISI 0.
     pub isi: Option<u8>,
@@ -28,7 +28,7 @@ impl Default for ReceiverConfig {
     }
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct ReceiverCounters {
     pub frames: u64,
     /// Payloads delivered.
@@ -100,6 +100,18 @@ impl Receiver {
 
     pub fn counters(&self) -> &ReceiverCounters {
         &self.packets.counters
+    }
+
+    /// Goes on with the counters of `old` and, if the two reassemble alike, with its open PDUs.
+    pub fn take_over(&mut self, old: &mut Self) {
+        if self.packets.fragments.is_like(&old.packets.fragments) {
+            std::mem::swap(&mut self.packets.fragments, &mut old.packets.fragments);
+            std::mem::swap(&mut self.slices, &mut old.slices);
+            std::mem::swap(&mut self.slice_bytes, &mut old.slice_bytes);
+        } else {
+            old.finish();
+        }
+        self.packets.counters += &old.packets.counters;
     }
 
     /// The PDUs of which only a part has arrived.

@@ -115,8 +115,8 @@ impl<B: AsMut<[u8]>> Carrier<B> {
         {
             let (terminal, config) = (&mut self.terminals[id.index()], &self.classes.configs[class.index()]);
             let node = self.store.node(&packet);
-            let (len, limit) = (node.len, node.time + config.wait);
-            (node.time, node.is_late) = match pacing_wait {
+            let (len, limit) = (node.len, node.arrived + config.wait);
+            (node.due, node.is_late) = match pacing_wait {
                 _ if profile.is_signalling => (0, false),
                 _ if !may_waste[usize::from(config.priority)] => (self.now + self.patience, true),
                 _ if config.priority || limit > self.now => (limit, false),
@@ -125,7 +125,7 @@ impl<B: AsMut<[u8]>> Carrier<B> {
             };
             let on_air = len + u32::from(profile.pdu_overhead + std::mem::take(&mut label));
             more.bytes += on_air;
-            more.deadline = more.deadline.and(Deadline { at: node.time, has_late: node.is_late });
+            more.deadline = more.deadline.and(Deadline { at: node.due, has_late: node.is_late });
             let is_foremost = config.priority || profile.is_signalling;
             has_priority |= is_foremost;
             self.store
@@ -177,7 +177,8 @@ impl<B: AsMut<[u8]>> Carrier<B> {
         loop {
             let packet = terminal.pop(&mut self.store, class)?;
             let (node, class) = (self.store.node(&packet), &mut terminal.classes[class.index()]);
-            if !class.codel.signals(&self.codel, self.now, self.now - node.time, class.queue.backlog.bytes) {
+            if !class.codel.signals(&self.codel, self.now, self.now - node.arrived, class.queue.backlog.bytes)
+            {
                 return Some(packet);
             }
             if self.codel.ecn && node.packet.as_mut().is_some_and(|packet| packet.mark_congestion()) {
@@ -186,6 +187,7 @@ impl<B: AsMut<[u8]>> Carrier<B> {
                 return Some(packet);
             }
             terminal.dropped += 1;
+            self.counters.dropped += 1;
             self.store.free(packet, |buffer| release(buffer, Some(DropReason::QueueDelay)));
         }
     }

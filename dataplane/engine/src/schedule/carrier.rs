@@ -8,44 +8,25 @@ use gsehub_wire::modcod::Modcod;
 
 use super::clock::SymbolClock;
 use super::config::{CarrierConfig, Fairness, TerminalConfig, TerminalId};
+use super::counters::CarrierCounters;
 use super::lanes::{Deadline, LaneId, Lanes, Load};
 use super::level::Account;
 use super::shares::Shares;
 use super::stream::Stream;
 use super::terminal::{Classes, LENGTH, Profile, SEATED, Terminal, TerminalCounters, URGENT};
 use crate::acm::{Ladder, Reach};
-use crate::classify::Class;
 use crate::lists::{Lists, grow};
 use crate::queue::{Backlog, CodelConfig, Longest, QueueLimits, Store};
 use crate::{MILLISECOND, Nanos};
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct CarrierCounters {
-    /// PDUs wholly sent.
-    pub packets: u64,
-    pub bytes: u64,
-    pub symbols: u64,
-    /// PDUs marked by ECN.
-    pub marked: u64,
-    /// Those with nothing in them, which are among `frames` too.
-    pub idle_frames: u64,
-    /// Indexed by [`Modcod::index`].
-    pub frames: [u64; Modcod::COUNT],
-}
-
-impl Default for CarrierCounters {
-    fn default() -> Self {
-        Self { packets: 0, bytes: 0, symbols: 0, marked: 0, idle_frames: 0, frames: [0; Modcod::COUNT] }
-    }
-}
-
 /// Room for a carrier's terminals. It is made apart, so that a worker can be handed a larger one.
+/// Places that were never used take no memory but addresses.
 #[derive(Debug)]
-pub struct TerminalTable(Box<[Terminal]>, Box<[Account]>);
+pub struct TerminalTable(Vec<Terminal>, Vec<Account>);
 
 impl TerminalTable {
     pub fn with_places(places: usize) -> Self {
-        Self(vec![Terminal::default(); places].into(), vec![Account::default(); places].into())
+        Self(Vec::with_capacity(places), Vec::with_capacity(places))
     }
 }
 
@@ -55,7 +36,7 @@ pub struct Carrier<B> {
     pub(super) clock: SymbolClock,
     pub(super) ladder: Arc<Ladder>,
     pub(super) streams: Box<[Stream]>,
-    pub(super) terminals: Box<[Terminal]>,
+    pub(super) terminals: Vec<Terminal>,
     pub(super) store: Store<B>,
     pub(super) longest: Longest<LENGTH>,
     /// One list: the terminals that have got packets with priority since the last frame.
@@ -91,7 +72,7 @@ impl<B> Carrier<B> {
                 .iter()
                 .map(|&stream| Stream::new(stream, config.roll_off, simd))
                 .collect(),
-            terminals: vec![Terminal::default(); places].into(),
+            terminals: Vec::with_capacity(places),
             store: Store::new(config.queue.carrier.packets),
             longest: Longest::new(config.queue.carrier),
             urgent: Lists::new(1),
@@ -129,7 +110,11 @@ impl<B> Carrier<B> {
         &self.counters
     }
 
-    /// The counters of each place, in the order of the ids.
+    pub fn counters_of(&self, id: TerminalId) -> TerminalCounters {
+        self.terminals.get(id.index()).map(Terminal::counters).unwrap_or_default()
+    }
+
+    /// The counters of each place that has been used, in the order of the ids.
     pub fn terminal_counters(&self) -> impl Iterator<Item = TerminalCounters> {
         self.terminals.iter().map(Terminal::counters)
     }
@@ -147,8 +132,10 @@ impl<B> Carrier<B> {
 
     /// Adds or changes a terminal. Its packets stay queued, and the change holds from the next frame.
     ///
+    /// It allocates only if the table has no such place.
+    ///
     /// # Panics
-    /// If the carrier has no such place, stream, group or MODCOD.
+    /// If the carrier has no such stream, group or MODCOD.
     pub fn set_terminal(&mut self, id: TerminalId, config: &TerminalConfig, reach: Reach) {
         let options = self.streams[usize::from(config.stream)].config.options;
         let label_len = config.label.byte_len() as u8;
@@ -163,6 +150,10 @@ impl<B> Carrier<B> {
             both_lengths: reach.both_lengths,
             is_signalling: config.is_signalling,
         };
+        if self.terminals.len() <= id.index() {
+            self.terminals.resize_with(id.index() + 1, Terminal::default);
+            self.shares.terminals.extend_to(id.index() + 1);
+        }
         self.shares.withdraw(id);
         self.shares.configure(id, config.group, &config.service);
         self.change_profile(id, Some(profile));
@@ -174,9 +165,9 @@ impl<B> Carrier<B> {
     /// Holds from the next frame, also for the rest of a PDU that is partly sent.
     ///
     /// # Panics
-    /// If the carrier has no such place or MODCOD.
+    /// If the carrier has no such MODCOD.
     pub fn set_reach(&mut self, id: TerminalId, Reach { modcod, both_lengths }: Reach) {
-        if let Some(profile) = self.terminals[id.index()].profile {
+        if let Some(profile) = self.terminals.get(id.index()).and_then(|terminal| terminal.profile) {
             let lane = self.lanes.id(profile.lane.stream(), modcod);
             self.change_profile(id, Some(Profile { lane, both_lengths, ..profile }));
         }
@@ -184,22 +175,19 @@ impl<B> Carrier<B> {
 
     /// Vacates a place, and gives back the packets that were queued there.
     pub fn remove_terminal(&mut self, id: TerminalId, mut release: impl FnMut(B)) {
+        if id.index() >= self.terminals.len() {
+            return;
+        }
         self.shares.withdraw(id);
         self.shares.terminals.forget(id.0);
         self.urgent.remove(&mut self.terminals, id.0);
         self.longest.remove(&mut self.terminals, id.0);
         self.change_profile(id, None);
         let terminal = &mut self.terminals[id.index()];
-        while let Some(packet) =
-            self.store.pop(&mut terminal.foremost).or_else(|| self.store.pop(&mut terminal.admitted))
-        {
-            self.admitted.subtract(self.store.node(&packet).len);
+        self.admitted.packets -= terminal.foremost.backlog.packets + terminal.admitted.backlog.packets;
+        self.admitted.bytes -= terminal.foremost.backlog.bytes + terminal.admitted.backlog.bytes;
+        while let Some(packet) = terminal.pop_any(&mut self.store) {
             self.store.free(packet, &mut release);
-        }
-        for class in Class::ALL {
-            while let Some(packet) = terminal.pop(&mut self.store, class) {
-                self.store.free(packet, &mut release);
-            }
         }
         *terminal = Terminal::default();
     }
@@ -259,7 +247,7 @@ impl<B> Carrier<B> {
         for node in self.store.iter(&terminal.foremost).chain(self.store.iter(&terminal.admitted)) {
             let whole = || node.len + u32::from(profile.pdu_overhead) + std::mem::take(&mut label);
             load.bytes += rest.take().map_or_else(whole, |rest| rest as u32);
-            load.deadline = load.deadline.and(Deadline { at: node.time, has_late: node.is_late });
+            load.deadline = load.deadline.and(Deadline { at: node.due, has_late: node.is_late });
         }
         load
     }

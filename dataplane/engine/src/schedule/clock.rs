@@ -57,6 +57,14 @@ impl SymbolClock {
         clock
     }
 
+    /// Goes on from the last frame of `old`, with what that has learnt of the modulator.
+    pub(super) fn take_over(&mut self, old: &Self) {
+        (self.free_at, self.idle) = (old.free_at, old.idle);
+        if self.pacing == old.pacing {
+            (self.drift, self.steered_at, self.trim) = (old.drift, old.steered_at, old.trim);
+        }
+    }
+
     /// When the last frame ends.
     #[inline]
     pub fn free_at(&self) -> Nanos {

@@ -69,7 +69,7 @@ pub struct StreamConfig {
 }
 
 /// What is shared out equally once the committed rates are met.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Fairness {
     #[default]

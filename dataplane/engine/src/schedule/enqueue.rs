@@ -35,11 +35,12 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         let terminal = &mut self.terminals[id.index()];
         if let Err(reason) = room {
             terminal.dropped += 1;
+            self.counters.dropped += 1;
             return drop(packet.buffer, reason);
         }
 
         let was_idle = terminal.waiting == 0;
-        let node = self.store.insert(packet, len as u32, self.now);
+        let node = self.store.insert(packet, class, len as u32, self.now);
         terminal.push(&mut self.store, class, node);
         let grade = self.longest.grade(terminal.backlog);
         let (is_on_standby, is_urgent) = (terminal.is_in::<STANDBY>(), terminal.is_in::<URGENT>());
@@ -119,6 +120,7 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         let packet = longest.and_then(|class| terminal.pop(&mut self.store, class)).ok_or(reason)?;
         self.store.free(packet, |buffer| drop(buffer, reason));
         terminal.dropped += 1;
+        self.counters.dropped += 1;
         if terminal.waiting == 0 {
             self.shares.withdraw(loser);
         }

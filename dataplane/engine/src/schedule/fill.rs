@@ -8,6 +8,7 @@ use super::lanes::{Deadline, LaneId, Load};
 use super::stream::Stream;
 use super::terminal::Terminal;
 use super::{Carrier, CarrierCounters, TerminalId};
+use crate::Nanos;
 use crate::queue::{Backlog, Store};
 
 /// A data field that is being filled, and the books that its packets leave.
@@ -18,6 +19,7 @@ struct Filling<'a, B, R> {
     admitted: &'a mut Backlog,
     counters: &'a mut CarrierCounters,
     release: &'a mut R,
+    now: Nanos,
 }
 
 impl<B: AsRef<[u8]>> Carrier<B> {
@@ -30,18 +32,19 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         field: &mut [u8],
         release: &mut impl FnMut(B, Option<DropReason>),
     ) -> (FieldSummary, u64) {
-        let Self { streams, terminals, store, lanes, admitted, counters, .. } = self;
+        let Self { streams, terminals, store, lanes, admitted, counters, now, .. } = self;
         let Stream { sender, sliced_for, .. } = &mut streams[first.stream()];
         let (mut room, was_sliced_for) = (field.len(), sliced_for.map(|(id, _)| id));
         let writer = sender.begin(field);
         sliced_for.take_if(|_| !writer.has_slice());
-        let mut filling = Filling { writer, sliced_for, store, admitted, counters, release };
+        let mut filling = Filling { writer, sliced_for, store, admitted, counters, release, now: *now };
 
         let riders = lanes.seated.lanes_from(first.stream(), lanes.first_decoding(modcod));
-        let (mut useful_air, mut unfinished) = (0, None);
+        let (mut own_air, mut unfinished) = (0, None);
         for lane in [first].into_iter().chain(riders.filter(|&lane| lane != first)) {
             // Slicing binds the next frame to this link, which must not hold back a better one.
             filling.writer.allow_slicing(!lanes.has_better_than(lane));
+            let bytes_before = filling.counters.bytes;
             while let Some(id) = lanes.seated.front(lane) {
                 let terminal = &mut terminals[id.index()];
                 if !filling.take_from(id, terminal) {
@@ -54,7 +57,9 @@ impl<B: AsRef<[u8]>> Carrier<B> {
                 }
             }
             let used = std::mem::replace(&mut room, filling.writer.room()) - room;
-            useful_air += (used as u64 * lanes.rank(lane).air_price) >> 8;
+            own_air += (used as u64 * lanes.rank(lane).air_price) >> 8;
+            let bytes = filling.counters.bytes - bytes_before;
+            filling.counters.useful_air += u128::from((bytes * lanes.rank(lane).ideal_price) >> 8);
             if unfinished.is_some() {
                 break;
             }
@@ -73,7 +78,7 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         }
         unfinished.into_iter().for_each(|lane| self.recount(lane));
         self.lanes.summarise(self.now);
-        (summary, useful_air)
+        (summary, own_air)
     }
 }
 
@@ -103,16 +108,20 @@ impl<B: AsRef<[u8]>, R: FnMut(B, Option<DropReason>)> Filling<'_, B, R> {
                     }
                     return false;
                 }
-                Put::TooLong => terminal.dropped += 1,
+                Put::TooLong => {
+                    (terminal.dropped, self.counters.dropped) =
+                        (terminal.dropped + 1, self.counters.dropped + 1)
+                }
                 Put::Whole => {
                     (terminal.packets, terminal.bytes) =
                         (terminal.packets + 1, terminal.bytes + u64::from(len));
                     self.counters.packets += 1;
                     self.counters.bytes += u64::from(len);
+                    self.counters.waits[node.class.index()].record(self.now - node.arrived);
                 }
             }
             if self.writer.has_slice() {
-                self.sliced_for.get_or_insert((id, Deadline { at: node.time, has_late: node.is_late }));
+                self.sliced_for.get_or_insert((id, Deadline { at: node.due, has_late: node.is_late }));
             }
             self.admitted.subtract(len);
             if let Some(sent) = self.store.pop(queue) {

@@ -80,7 +80,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
         while self.is_frame_due(now, &mut release) {
             let Some(plan) = self.plan(&mut release) else { return Some(self.idle_frame(target)) };
             let field = &mut target[BbHeader::LEN..][..plan.modcod.data_field_len()];
-            let (FieldSummary { len, header }, useful_air) =
+            let (FieldSummary { len, header }, own_air) =
                 self.fill(plan.lane, plan.modcod, field, &mut release);
             // A frame stays empty only if its first PDU has to wait for an open one, which then leads.
             if len == 0 {
@@ -88,7 +88,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
             }
             if let Some(id) = plan.due_for.filter(|_| self.shares.has_turns()) {
                 let waste =
-                    (u64::from(plan.modcod.symbols(self.pilots())) * AIR_UNITS).saturating_sub(useful_air);
+                    (u64::from(plan.modcod.symbols(self.pilots())) * AIR_UNITS).saturating_sub(own_air);
                 match self.terminals[id.index()].profile {
                     Some(profile) if profile.is_signalling => self.shares.charge_waste_to_peak(id, waste),
                     _ => self.shares.charge_waste(id, waste),
@@ -134,6 +134,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
             self.clock.rest();
         }
         self.counters.symbols += u64::from(symbols);
+        self.counters.symbols_by_modcod[modcod.index()] += u64::from(symbols);
         self.counters.frames[modcod.index()] += 1;
         BuiltFrame { len: header.frame_len(), modcod, on_air_at }
     }

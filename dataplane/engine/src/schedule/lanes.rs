@@ -1,5 +1,6 @@
 //! A lane for each stream and MODCOD: the terminals whose admitted packets will share its next frame.
 
+use gsehub_wire::bbframe::BbHeader;
 use gsehub_wire::modcod::Modcod;
 
 use super::config::{CarrierConfig, TerminalId};
@@ -63,6 +64,8 @@ pub(super) struct Rank {
     pub capacity: u32,
     /// Units of air for a byte, over 256.
     pub air_price: u64,
+    /// The same, if a frame had no header.
+    pub ideal_price: u64,
     /// Its short frame: for all terminals, and for those that take both lengths.
     short: [Option<Modcod>; 2],
 }
@@ -168,7 +171,13 @@ impl Lanes {
             let capacity = modcod.data_field_len() as u32;
             let air = 256 * AIR_UNITS * u64::from(modcod.symbols(ladder.pilots()));
             let short = [false, true].map(|both_lengths| ladder.short_frame(Reach { modcod, both_lengths }));
-            Rank { modcod, capacity, air_price: air / u64::from(capacity - FRAGMENTATION_OVERHEAD), short }
+            Rank {
+                modcod,
+                capacity,
+                air_price: air / u64::from(capacity - FRAGMENTATION_OVERHEAD),
+                ideal_price: air / u64::from(capacity + BbHeader::LEN as u32),
+                short,
+            }
         };
         let (mut rank_of, mut first_decoding) = ([u8::MAX; Modcod::COUNT], [0; Modcod::COUNT]);
         for (index, &modcod) in allowed.iter().enumerate() {

@@ -113,7 +113,7 @@ fn commitments_of(parent: u16) -> usize {
 
 #[derive(Debug)]
 pub(super) struct Level {
-    accounts: Box<[Account]>,
+    accounts: Vec<Account>,
     /// By parent.
     rounds: Box<[Rounds]>,
     turns: Lists<TURNS>,
@@ -128,7 +128,7 @@ impl Level {
     pub fn new(parents: usize, members: usize, slack: i64) -> Self {
         let rounds = Rounds { horizon: 0, step: QUANTUM, count: 0, weights: 0, least_debt: IMPOSSIBLE_DEBT };
         Self {
-            accounts: vec![Account::default(); members].into(),
+            accounts: Vec::with_capacity(members),
             rounds: vec![rounds; parents].into(),
             turns: Lists::new(SLOTS + 3 * parents),
             sleepers: Wheel::default(),
@@ -138,8 +138,12 @@ impl Level {
         }
     }
 
-    pub fn grow(&mut self, larger: &mut Box<[Account]>) {
+    pub fn grow(&mut self, larger: &mut Vec<Account>) {
         grow(&mut self.accounts, larger);
+    }
+
+    pub fn extend_to(&mut self, members: usize) {
+        self.accounts.resize_with(members, Account::default);
     }
 
     /// Only while it is withdrawn.

@@ -8,6 +8,7 @@ mod admit;
 mod carrier;
 mod clock;
 mod config;
+mod counters;
 mod enqueue;
 mod fill;
 mod frame;
@@ -16,13 +17,15 @@ mod level;
 mod meter;
 mod shares;
 mod stream;
+mod succession;
 mod terminal;
 mod wheel;
 
-pub use carrier::{Carrier, CarrierCounters, TerminalTable};
+pub use carrier::{Carrier, TerminalTable};
 pub use clock::{Pacing, SymbolClock};
 pub use config::{
     CarrierConfig, ClassConfig, Fairness, Limit, Rate, Service, StreamConfig, TerminalConfig, TerminalId,
 };
+pub use counters::{CarrierCounters, Waits};
 pub use frame::BuiltFrame;
 pub use terminal::TerminalCounters;

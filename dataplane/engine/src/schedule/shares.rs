@@ -43,6 +43,7 @@ impl Shares {
     pub fn new(config: &CarrierConfig, places: usize) -> Self {
         let (times, frame_time) = (Times { now: 0, committed: 0 }, config.frame_time());
         let mut groups = Level::new(1, config.groups.len(), GROUP_SLACK);
+        groups.extend_to(config.groups.len());
         for (group, service) in (0..).zip(&config.groups) {
             groups.configure(group, CARRIER, service, frame_time, times);
         }

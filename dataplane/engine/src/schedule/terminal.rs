@@ -138,6 +138,12 @@ impl Terminal {
         Some(packet)
     }
 
+    /// In an order that keeps each class's own.
+    pub fn pop_any<B>(&mut self, store: &mut Store<B>) -> Option<Loose> {
+        let admitted = store.pop(&mut self.foremost).or_else(|| store.pop(&mut self.admitted));
+        admitted.or_else(|| self.pop(store, highest(self.waiting)?))
+    }
+
     #[inline]
     pub fn is_priority_within_cap(&self, classes: &Classes, percent: u8) -> bool {
         self.waiting & !classes.priority == 0 || self.priority.allows(percent, PRIORITY_HEAD_START)
@@ -178,6 +184,14 @@ impl Terminal {
                 self.classes[class.index()].deficit -= len as i32;
             }
         }
+    }
+
+    pub fn add_counters(&mut self, other: &Self) {
+        self.packets += other.packets;
+        self.bytes += other.bytes;
+        self.air += other.air;
+        self.dropped += other.dropped;
+        self.marked += other.marked;
     }
 
     pub fn counters(&self) -> TerminalCounters {

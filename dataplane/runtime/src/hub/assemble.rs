@@ -5,25 +5,21 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use gsehub_engine::acm::Adapter;
 use gsehub_wire::net::MacAddr;
 use parking_lot::Mutex;
 use rtrb::RingBuffer;
 use rustix::thread::{CpuSet, sched_getaffinity};
 
+use super::fittings::Fittings;
 use super::links::Links;
 use super::threads::{Ticker, WorkerThread};
 use super::{Core, Error, Hub};
 use crate::io::heap::HeapPool;
-use crate::io::socket::{FrameSender, FrameSource};
 use crate::io::tuntap::TunTap;
-use crate::io::{Buffer, Link, Pool, PoolSize, is_jumbo};
-use crate::layout::{
-    Directory, Finding, InputPath, Layout, Listener, OutputPath, Place, PortId, Purpose, ReceiverPlan,
-    Tables, WorkerId,
-};
-use crate::spec::{DeviceName, Listen, Spec, Transport};
-use crate::worker::{Downlink, HELD, Idle, Outlet, Parts, Uplink, Worker};
+use crate::io::{Link, Pool, PoolSize, is_jumbo};
+use crate::layout::{Directory, Finding, Layout, Place, PortId, WorkerId};
+use crate::spec::{Change, DeviceName, Spec};
+use crate::worker::{HELD, Idle, Order, Outlet, Parts, SLUMBER, Worker};
 
 /// The packets that one worker may have on their way to another.
 const RING: usize = 2048;
@@ -31,8 +27,6 @@ const RING: usize = 2048;
 pub const DESCRIPTORS: u16 = 1024;
 /// How late a sleeping worker may notice what no descriptor announces: a ring or a DPDK queue.
 const DOZE: Duration = Duration::from_micros(100);
-/// How late a worker that is woken by all its traffic may notice an order.
-const SLUMBER: Duration = Duration::from_millis(10);
 
 #[cfg(feature = "dpdk")]
 pub type Plugs = std::collections::BTreeMap<String, crate::Plug>;
@@ -69,22 +63,15 @@ pub struct Backend<P: Pool> {
 
 impl Hub {
     pub(super) fn assemble(spec: &Spec, _plugs: Plugs) -> Result<Self, Error> {
-        let layout = Layout::new(spec)?;
-        let directory = Directory::new(&layout, &spec.terminals)?;
         // Every fault of the spec is found before any device is touched.
-        Tables::new(Arc::new(layout.clone()), &directory)?;
-        if let Some(carrier) = layout.carriers.iter().find(|carrier| carrier.output.is_none()) {
-            let advice =
-                "to run, a carrier needs an `output`, such as { port = \"rf\", to = \"198.51.100.10:5000\" }";
-            return Err(Place::new("carriers").at(&carrier.name).finding(advice).into());
-        }
+        let layout = Layout::clone(Directory::new(Layout::new(spec)?, &spec.terminals)?.layout());
+        layout.check_outputs()?;
         let assembly = Assembly {
             spec,
-            links: Links::new(spec, &layout, directory.adapters(&layout))?,
+            links: Links::new(spec)?,
             cores: cores(&layout)?,
             size: pool_size(spec, &layout),
             layout,
-            directory,
             machine: Machine::default(),
         };
         match assembly.layout.ports.iter().position(|port| matches!(port.device, DeviceName::Dpdk(_))) {
@@ -105,7 +92,6 @@ impl Hub {
 pub struct Assembly<'a> {
     pub spec: &'a Spec,
     pub layout: Layout,
-    directory: Directory,
     links: Links,
     /// By worker.
     pub cores: Vec<Option<usize>>,
@@ -155,9 +141,11 @@ impl Assembly<'_> {
         for (index, queues) in queues.iter_mut().enumerate().filter(|(_, queues)| queues.is_empty()) {
             *queues = self.open_kernel_port(index)?;
         }
-        let Self { spec, layout, directory, mut links, cores, machine, .. } = self;
-        let layout = Arc::new(layout);
-        let tables = Arc::new(Tables::new(layout.clone(), &directory)?);
+        let Self { spec, layout, mut links, cores, machine, .. } = self;
+        // It starts empty, and gets all else as a change.
+        let layout = Arc::new(layout.with_objects(spec.fixed_part())?);
+        let directory = Directory::empty(layout.clone())?;
+        let tables = Arc::new(directory.tables.clone());
 
         let mut inboxes: Vec<Vec<_>> = pools.iter().map(|_| Vec::new()).collect();
         let mut outlets = Vec::new();
@@ -182,11 +170,7 @@ impl Assembly<'_> {
 
         let (epoch, mut threads) = (Instant::now(), Vec::new());
         for (index, (outlet, inboxes)) in outlets.into_iter().zip(inboxes).enumerate() {
-            let (uplinks, downlinks) = (
-                uplinks(&layout, &directory, &links.adapters, outlet.worker)?,
-                downlinks(&layout, outlet.worker)?,
-            );
-            let (sockets, mailbox) = (sockets(&layout, outlet.worker)?, links.add_mailbox());
+            let mailbox = links.add_mailbox();
             let idle = match (index < layout.workers.dpdk, layout.workers.count()) {
                 (true, _) if !spec.workers.idle_backoff => Idle::Spin,
                 (false, 1) => Idle::Sleep(SLUMBER),
@@ -194,27 +178,29 @@ impl Assembly<'_> {
             };
             let tables = tables.clone();
             let make = |control| {
-                Box::new(Worker::new(Parts {
-                    tables,
-                    outlet,
-                    inboxes,
-                    uplinks,
-                    downlinks,
-                    sockets,
-                    mailbox,
-                    control,
-                    idle,
-                    epoch,
-                })) as _
+                Box::new(Worker::new(Parts { tables, outlet, inboxes, mailbox, control, idle, epoch })) as _
             };
             threads.push(WorkerThread::spawn(index, cores[index], make)?);
         }
-        let core = Core { threads, layout: layout.clone(), directory: Arc::new(directory), links, epoch };
+        let mut core = Core {
+            threads,
+            directory,
+            tables,
+            links,
+            fittings: Fittings::new::<P::Buffer>(),
+            capture: None,
+            epoch,
+        };
+        core.apply(&Change::putting(spec.clone()))?;
+        core.order_all(|| Order::Start)?;
         let core = Arc::new(Mutex::new(core));
-        let mut hub =
-            Hub { ticker: Ticker::spawn(core.clone())?, core, layout, machine, drain: spec.workers.drain.0 };
-        hub.stats(false)?;
-        Ok(hub)
+        Ok(Hub {
+            ticker: Ticker::spawn(core.clone())?,
+            core,
+            machine,
+            prepared: Change::default(),
+            drain: spec.workers.drain.0,
+        })
     }
 }
 
@@ -224,74 +210,16 @@ pub fn facing(kernel_mac: MacAddr) -> MacAddr {
     MacAddr([a | 2, b, c ^ 0x80, d, e, f])
 }
 
-fn uplinks<B: Buffer>(
-    layout: &Layout,
-    directory: &Directory,
-    adapters: &[Adapter],
-    worker: WorkerId,
-) -> Result<Vec<Option<Uplink<B>>>, Finding> {
-    let open = |index: usize| {
-        let plan = &layout.carriers[index];
-        let Some(output) = plan.output.filter(|_| plan.worker == worker) else { return Ok(None) };
-        let socket = match output.path {
-            OutputPath::Port { .. } => None,
-            OutputPath::Socket { to, transport } => {
-                Some(FrameSender::open(to, transport).map_err(|error| {
-                    Place::new("carriers")
-                        .at(&plan.name)
-                        .at("output")
-                        .finding(format!("cannot send to {to}: {error}; check the kernel's routes"))
-                })?)
-            }
-        };
-        Ok(Some(Uplink::new(
-            directory.carrier(layout, index, &plan.config, &adapters[index]),
-            output,
-            socket,
-        )))
-    };
-    (0..layout.carriers.len()).map(open).collect()
-}
-
-fn downlinks(layout: &Layout, worker: WorkerId) -> Result<Vec<Option<Downlink>>, Finding> {
-    let open = |plan: &ReceiverPlan| {
-        let socket = match plan.input {
-            InputPath::Port { .. } => None,
-            InputPath::Connect(server) => Some(FrameSource::connect(server)),
-            InputPath::Socket { listen, transport } => {
-                Some(listen_on(listen, transport, &Place::new("receivers").at(&plan.name).at("input"))?)
-            }
-        };
-        Ok(Downlink::new(plan, socket))
-    };
-    layout.receivers.iter().map(|plan| (plan.worker == worker).then(|| open(plan)).transpose()).collect()
-}
-
-fn sockets(layout: &Layout, worker: WorkerId) -> Result<Vec<(Purpose, FrameSource)>, Finding> {
-    let open = |listener: &Listener| match listener.input {
-        InputPath::Socket { listen, transport } if worker == layout.workers.kernel() => {
-            Some(listen_on(listen, transport, &listener.place).map(|socket| (listener.purpose, socket)))
-        }
-        _ => None,
-    };
-    layout.listeners.iter().filter_map(open).collect()
-}
-
-fn listen_on(listen: Listen, transport: Transport, place: &Place) -> Result<FrameSource, Finding> {
-    FrameSource::listen(listen, transport).map_err(|error| {
-        let advice = if error.kind() == ErrorKind::AddrInUse {
-            "stop the program that has it, or choose another port"
-        } else {
-            "choose an address of this machine, and a port from 1024 up"
-        };
-        place.finding(format!("cannot listen on {listen}: {error}; {advice}"))
-    })
-}
-
 /// The cores that this process may run on.
 pub fn allowed_cores() -> Vec<usize> {
     let allowed = sched_getaffinity(None).unwrap_or_default();
     (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect()
+}
+
+/// Those that DPDK workers are pinned to.
+pub fn worker_cores(spec: &Spec) -> Vec<usize> {
+    let listed: Vec<usize> = spec.workers.cores.iter().map(|core| core.get() as usize).collect();
+    if listed.is_empty() { allowed_cores().pop().into_iter().collect() } else { listed }
 }
 
 fn cores(layout: &Layout) -> Result<Vec<Option<usize>>, Finding> {
@@ -310,7 +238,7 @@ fn cores(layout: &Layout) -> Result<Vec<Option<usize>>, Finding> {
         })?;
     }
     if cores.is_empty() && layout.workers.uses_dpdk() {
-        cores.push(allowed_cores().pop());
+        cores.push(worker_cores(&layout.spec).pop());
     }
     cores.resize(layout.workers.count(), None);
     Ok(cores)
@@ -331,6 +259,6 @@ fn pool_size(spec: &Spec, layout: &Layout) -> PoolSize {
         ports.map(|port| 2 * u64::from(DESCRIPTORS) * port.workers.len() as u64).sum()
     };
     let has_jumbo = layout.ports.iter().any(|port| is_jumbo(port.mtu));
-    let large = if has_jumbo { in_workers + in_ports(true) + layout.queue_buffers() } else { 1024 * workers };
-    PoolSize { small: (in_workers + in_ports(false) + layout.queue_buffers()) as u32, large: large as u32 }
+    let large = if has_jumbo { in_workers + in_ports(true) + layout.queue_budget } else { 1024 * workers };
+    PoolSize { small: (in_workers + in_ports(false) + layout.queue_budget) as u32, large: large as u32 }
 }

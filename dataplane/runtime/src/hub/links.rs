@@ -10,10 +10,11 @@ use gsehub_wire::Rejection;
 use gsehub_wire::report::{Key, Kind, Report};
 use rtrb::{Consumer, Producer, RingBuffer};
 
+use super::events::Events;
 use super::reporter::{Reporter, key_at, unix_microseconds};
 use super::stats::ReportStats;
 use super::{Core, Error};
-use crate::layout::{Finding, Layout, Place};
+use crate::layout::{Directory, Finding, Place};
 use crate::spec::Spec;
 use crate::worker::{Letter, Order};
 
@@ -24,11 +25,12 @@ const MAX_BUFFER_MILLISECONDS: f64 = 10_000.0;
 
 pub(super) struct Links {
     /// By carrier.
-    pub adapters: Vec<Adapter>,
+    pub adapters: BTreeMap<u16, Adapter>,
+    pub events: Events,
     pub stats: ReportStats,
     gate: Option<Gate>,
     mailboxes: Vec<Consumer<Letter>>,
-    reporters: Vec<Reporter>,
+    pub reporters: Vec<Reporter>,
     /// Each with its carrier.
     orders: Vec<(u16, Order)>,
     timeouts_at: Nanos,
@@ -66,7 +68,7 @@ impl Gate {
 }
 
 impl Links {
-    pub fn new(spec: &Spec, layout: &Layout, adapters: Vec<Adapter>) -> Result<Self, Finding> {
+    pub fn new(spec: &Spec) -> Result<Self, Finding> {
         let gate = spec.reports.as_ref().map(|reports| {
             Ok(Gate {
                 secret: key_at(&reports.secret_file, &Place::new("reports").at("secret_file"))?,
@@ -76,11 +78,12 @@ impl Links {
             })
         });
         Ok(Self {
-            adapters,
+            adapters: BTreeMap::new(),
+            events: Events::default(),
             stats: ReportStats::default(),
             gate: gate.transpose()?,
             mailboxes: Vec::new(),
-            reporters: Reporter::all(layout)?,
+            reporters: Vec::new(),
             orders: Vec::new(),
             timeouts_at: 0,
         })
@@ -94,10 +97,12 @@ impl Links {
     }
 
     /// The orders that have come up, each with its carrier.
-    pub fn changes(&mut self) -> Vec<(u16, Order)> {
-        for (carrier, adapter) in (0..).zip(&mut self.adapters) {
-            while let Some((terminal, reach)) = adapter.poll_change() {
-                self.orders.push((carrier, Order::SetReach(Destination { carrier, terminal }, reach)));
+    pub fn changes(&mut self, directory: &Directory) -> Vec<(u16, Order)> {
+        for (&carrier, adapter) in &mut self.adapters {
+            while let Some(change) = adapter.poll_change() {
+                let place = Destination { carrier, terminal: change.terminal };
+                self.orders.push((carrier, Order::SetReach(place, change.reach)));
+                directory.places.name(place).into_iter().for_each(|name| self.events.note(name, change));
             }
         }
         std::mem::take(&mut self.orders)
@@ -141,12 +146,13 @@ impl Core {
         let (now, links) = (self.now(), &mut self.links);
         if now >= links.timeouts_at {
             links.timeouts_at = now + TIMEOUTS;
-            links.adapters.iter_mut().for_each(|adapter| adapter.handle_timeout(now));
+            links.adapters.values_mut().for_each(|adapter| adapter.handle_timeout(now));
             links.gate.iter_mut().for_each(|gate| gate.forget_the_silent(unix_now));
         }
         for reporter in &mut links.reporters {
             links.stats.sent += u64::from(reporter.report_if_due(now, &mut self.threads)?);
         }
+        self.end_capture_if_forgotten()?;
         self.pass_on_changes()
     }
 
@@ -154,10 +160,14 @@ impl Core {
         if kind == Kind::Link {
             let (now, plan) = (self.now(), self.directory.terminals.get(name).ok_or(Rejection::UnknownName)?);
             let Destination { carrier, terminal } = plan.occupant.destination;
-            return self.links.adapters[usize::from(carrier)].handle_report(now, terminal, value);
+            return self
+                .links
+                .adapters
+                .get_mut(&carrier)
+                .ok_or(Rejection::UnknownName)?
+                .handle_report(now, terminal, value);
         }
-        let mut carriers = (0..).zip(&self.layout.carriers);
-        let (carrier, plan) = carriers.find(|(_, plan)| plan.name == name).ok_or(Rejection::UnknownName)?;
+        let (carrier, plan) = self.directory.layout().carriers.find(name).ok_or(Rejection::UnknownName)?;
         if !(0.0..=MAX_BUFFER_MILLISECONDS).contains(&value) {
             return Err(Rejection::Absurd);
         }
@@ -168,7 +178,7 @@ impl Core {
     }
 
     fn pass_on_changes(&mut self) -> Result<(), Error> {
-        let orders = self.links.changes();
+        let orders = self.links.changes(&self.directory);
         self.order_owners(orders)
     }
 

@@ -1,100 +1,65 @@
 //! A running data plane, as the control thread holds it.
 
 mod assemble;
+mod capture;
+mod change;
+mod command;
 #[cfg(feature = "dpdk")]
 pub(crate) mod dpdk_backend;
+mod events;
+mod explain;
+mod fittings;
 mod links;
 mod reporter;
 pub mod stats;
 mod threads;
 
+pub use assemble::worker_cores;
+pub use capture::{Capture, Captured, Sight, What};
+pub use command::{Command, Error, LinkSample, Reply};
+pub use events::Event;
+pub use explain::{Explanation, Question};
+pub use reporter::read_key;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use gsehub_engine::schedule::TerminalTable;
+use gsehub_engine::schedule::TerminalCounters;
 use gsehub_wire::report::Kind;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use crate::layout::{Directory, Finding, Layout, Occupant, Tables};
-use crate::spec::{Spec, TerminalSpec};
+use crate::layout::{Directory, Name, Place, Tables, TerminalPlan};
+use crate::spec::{Change, Spec};
 use crate::worker::{Order, Report};
 use assemble::Machine;
+use fittings::Fittings;
 use links::Links;
-pub use reporter::read_key;
-use stats::{ReportStats, Stats};
+use stats::{Stats, TerminalStats};
 use threads::{Ticker, WorkerThread};
 
-/// All that can be asked of a running hub. Later versions only add variants and optional fields.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
-#[non_exhaustive]
-pub enum Command {
-    /// Adds or replaces some terminals and deletes others: all of it or, if refused, nothing.
-    ChangeTerminals {
-        #[serde(default)]
-        put: BTreeMap<String, TerminalSpec>,
-        #[serde(default)]
-        delete: Vec<String>,
-    },
-    /// Each terminal's Es/N0 in decibels. A report that makes no sense is counted, and harms no other.
-    ReportLinks { esn0_db: BTreeMap<String, f64> },
-    /// The air time that each carrier's modulator holds.
-    ReportBuffers { milliseconds: BTreeMap<String, f64> },
-    Stats {
-        /// Include each terminal's counters.
-        #[serde(default)]
-        terminals: bool,
-    },
-}
-
-impl Command {
-    /// Rises if ever a command changes its meaning.
-    pub const VERSION: u32 = 1;
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Reply {
-    Done,
-    /// What became of the reports of this command.
-    Reported(ReportStats),
-    Stats(Box<Stats>),
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize, thiserror::Error)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Error {
-    /// The spec, or this machine's answer to a part of it.
-    #[error(transparent)]
-    Refused(#[from] Finding),
-    #[error("{0}")]
-    System(String),
-    #[error("worker {0} has stopped")]
-    WorkerStopped(usize),
-    #[error("worker {0} has not answered for {seconds} s", seconds = threads::PATIENCE.as_secs())]
-    WorkerStalled(usize),
-}
+/// The terminals whose counters a worker reads in one turn.
+const COUNTED_A_TURN: usize = 256;
 
 /// Dropping it stops the workers at once; [`Hub::stop`] lets them drain first.
 pub struct Hub {
     ticker: Ticker,
     /// Not the standard library's mutex, which a stream of commands could keep from the ticker for ever.
     core: Arc<Mutex<Core>>,
-    layout: Arc<Layout>,
     machine: Machine,
+    prepared: Change,
     drain: Duration,
 }
 
 /// What the control thread shares with the thread that tends the links. No worker waits for it.
 struct Core {
     threads: Vec<WorkerThread>,
-    layout: Arc<Layout>,
-    directory: Arc<Directory>,
+    directory: Directory,
+    /// The copy that the workers have.
+    tables: Arc<Tables>,
     links: Links,
+    fittings: Fittings,
+    capture: Option<capture::Running>,
     epoch: Instant,
 }
 
@@ -111,31 +76,77 @@ impl Hub {
     }
 
     pub fn execute(&mut self, command: Command) -> Result<Reply, Error> {
+        let (shared, done) = (self.core.clone(), |()| Reply::Done);
+        let mut core = shared.lock();
         match command {
             Command::ChangeTerminals { put, delete } => {
-                self.change_terminals(&put, &delete).map(|()| Reply::Done)
+                if let Some(name) =
+                    delete.iter().find(|name| !core.directory.terminals.contains_key(name.as_str()))
+                {
+                    return Err(Place::new("terminals")
+                        .at(name)
+                        .finding("there is no such terminal to delete")
+                        .into());
+                }
+                let (deleted, put) = (
+                    delete.into_iter().map(|name| (name, None)),
+                    put.into_iter().map(|(name, spec)| (name, Some(spec))),
+                );
+                core.apply(&Change { terminals: deleted.chain(put).collect(), ..Change::default() }).map(done)
             }
+            Command::Replace { mut objects } => {
+                let terminals =
+                    core.directory.terminals.iter().map(|(name, terminal)| (&**name, &terminal.spec));
+                objects.replace(&core.directory.layout().spec, terminals);
+                core.apply(&objects).map(done)
+            }
+            Command::Prepare { changes } => {
+                let verdicts = core.judge(&changes);
+                self.prepared = Change::default();
+                let passed = changes.into_iter().zip(&verdicts).filter(|(_, verdict)| verdict.is_none());
+                passed.for_each(|(change, _)| self.prepared.append(change));
+                Ok(Reply::Verdicts(verdicts))
+            }
+            Command::Commit => core.apply(&std::mem::take(&mut self.prepared)).map(done),
             Command::ReportLinks { esn0_db } => {
-                self.core.lock().handle_reports(Kind::Link, &esn0_db).map(Reply::Reported)
+                core.handle_reports(Kind::Link, &esn0_db).map(Reply::Reported)
             }
             Command::ReportBuffers { milliseconds } => {
-                self.core.lock().handle_reports(Kind::BufferLevel, &milliseconds).map(Reply::Reported)
+                core.handle_reports(Kind::BufferLevel, &milliseconds).map(Reply::Reported)
             }
-            Command::Stats { terminals } => self.stats(terminals).map(|stats| Reply::Stats(stats.into())),
+            Command::Stats { terminals } => {
+                drop(core);
+                self.stats(terminals).map(|stats| Reply::Stats(stats.into()))
+            }
+            Command::Terminals { names } => {
+                let Core { directory, links, threads, .. } = &mut *core;
+                let known = names.iter().filter_map(|name| directory.terminals.get_key_value(name.as_str()));
+                count(directory, links, known, |worker, orders| threads[worker].order(orders))
+                    .map(Reply::Terminals)
+            }
+            Command::Links => Ok(Reply::Links(core.link_samples())),
+            Command::Events => Ok(Reply::Events(core.links.events.take())),
+            Command::Explain { question } => Ok(Reply::Explanation(core.explain(&question)?)),
+            Command::StartCapture { capture } => core.start_capture(&capture).map(done),
+            Command::CollectCapture => Ok(Reply::Captured(core.collect_capture())),
+            Command::EndCapture => core.end_capture().map(done),
         }
     }
 
     /// [`Command::Stats`], without the wrapping.
     pub fn stats(&mut self, terminals: bool) -> Result<Stats, Error> {
         let mut core = self.core.lock();
-        let mut report = Box::new(core.blank_report(terminals));
+        let mut report = Box::new(core.blank_report());
         for thread in &mut core.threads {
             let Some(Order::Report(filled)) = thread.order([Order::Report(report)])?.pop() else {
                 unreachable!("a worker returns the order that it got")
             };
             report = filled;
         }
-        Ok(self.summarise(&core, &report))
+        let Core { directory, links, threads, .. } = &mut *core;
+        let wanted = directory.terminals.iter().take_while(|_| terminals);
+        let terminals = count(directory, links, wanted, |worker, orders| threads[worker].order(orders))?;
+        Ok(Stats { terminals, ..self.summarise(&core, &report) })
     }
 
     /// Refuses new traffic for the carriers, sends what is queued until the drain time is up, and stops.
@@ -159,9 +170,16 @@ impl Hub {
         self.ticker.stop();
         let mut core = self.core.lock();
         let mut workers = core.threads.iter_mut().map(WorkerThread::stop).collect::<Result<Vec<_>, _>>()?;
-        let mut report = core.blank_report(true);
+        // Before the carriers forget their terminals, and drop what those have queued.
+        let mut terminals =
+            count(&core.directory, &core.links, core.directory.terminals.iter(), |worker, mut orders| {
+                orders.iter_mut().for_each(|order| workers[worker].obey(order));
+                Ok(orders)
+            })?;
+        terminals.values_mut().for_each(|terminal| terminal.dropped += std::mem::take(&mut terminal.queued));
+        let mut report = core.blank_report();
         workers.iter_mut().for_each(|worker| worker.finish(&mut report));
-        let mut stats = self.summarise(&core, &report);
+        let mut stats = Stats { terminals, ..self.summarise(&core, &report) };
         // Devices give back the buffers in their queues only when they close.
         drop(workers);
         before_counting();
@@ -169,42 +187,38 @@ impl Hub {
         stats.buffers_in_use = self.machine.buffers_in_use();
         Ok(stats)
     }
+}
 
-    fn change_terminals(
-        &mut self,
-        put: &BTreeMap<String, TerminalSpec>,
-        delete: &[String],
-    ) -> Result<(), Error> {
-        // All that is slow is done before the links have to wait.
-        let old = self.core.lock().directory.clone();
-        let change = old.change(&self.layout, put, delete)?;
-        let tables = Arc::new(Tables::new(self.layout.clone(), &change.directory)?);
-        let mut before = Vec::new();
-        for carrier in 0..self.layout.carriers.len() as u16 {
-            let places = change.directory.places(carrier.into());
-            if places > old.places(carrier.into()) {
-                before.push((carrier, Order::Grow { carrier, table: TerminalTable::with_places(places) }));
-            }
-        }
-
-        let mut core = self.core.lock();
-        core.directory = Arc::new(change.directory);
-        for Occupant { destination, config, source } in change.set {
-            let reach =
-                core.links.adapters[usize::from(destination.carrier)].set(destination.terminal, source);
-            before.push((destination.carrier, Order::SetTerminal(destination, config, reach)));
-        }
-        for destination in &change.removed {
-            core.links.adapters[usize::from(destination.carrier)].remove(destination.terminal);
-        }
-        before.extend(core.links.changes());
-        // A terminal exists before any route leads to it, and until none does.
-        core.order_owners(before)?;
-        core.order_all(|| Order::Tables(tables.clone()))?;
-        core.order_owners(
-            change.removed.into_iter().map(|left| (left.carrier, Order::RemoveTerminal(left))).collect(),
-        )
+/// Reads the counters of terminals, a few at a time. `carry_out` gives orders to the worker of that number.
+fn count<'a>(
+    directory: &Directory,
+    links: &Links,
+    terminals: impl Iterator<Item = (&'a Name, &'a Arc<TerminalPlan>)>,
+    mut carry_out: impl FnMut(usize, Vec<Order>) -> Result<Vec<Order>, Error>,
+) -> Result<BTreeMap<String, TerminalStats>, Error> {
+    let (mut by_worker, mut stats) = (BTreeMap::<usize, Vec<_>>::new(), Vec::new());
+    for (name, terminal) in terminals {
+        let worker = directory.layout().carriers[terminal.occupant.destination.carrier.into()].worker;
+        by_worker.entry(worker.index()).or_default().push((name, &terminal.occupant));
     }
+    for (worker, terminals) in by_worker {
+        let orders = terminals.chunks(COUNTED_A_TURN).map(|chunk| {
+            Order::Count(
+                chunk
+                    .iter()
+                    .map(|(_, occupant)| (occupant.destination, TerminalCounters::default()))
+                    .collect(),
+            )
+        });
+        let done = carry_out(worker, orders.collect())?.into_iter();
+        let counted =
+            done.flat_map(|order| if let Order::Count(counted) = order { counted } else { Vec::new() });
+        stats.extend(terminals.iter().zip(counted).filter_map(|((name, occupant), (place, counters))| {
+            let link = links.adapters.get(&place.carrier)?.state(place.terminal)?;
+            Some((name.to_string(), TerminalStats::new(occupant.config.label, link, counters)))
+        }));
+    }
+    Ok(stats.into_iter().collect())
 }
 
 impl Core {
@@ -217,28 +231,32 @@ impl Core {
         let mut by_worker: BTreeMap<usize, Vec<Order>> = BTreeMap::new();
         for (carrier, order) in orders {
             by_worker
-                .entry(self.layout.carriers[usize::from(carrier)].worker.index())
+                .entry(self.directory.layout().carriers[carrier.into()].worker.index())
                 .or_default()
                 .push(order);
         }
         by_worker.into_iter().try_for_each(|(worker, orders)| self.threads[worker].order(orders).map(drop))
     }
 
-    fn blank_report(&self, terminals: bool) -> Report {
-        let mut report = Report {
-            ports: self
-                .layout
-                .ports
-                .iter()
-                .map(|port| vec![Default::default(); port.workers.len()])
-                .collect(),
-            carriers: vec![Default::default(); self.layout.carriers.len()],
-            receivers: vec![Default::default(); self.layout.receivers.len()],
+    fn blank_report(&self) -> Report {
+        let layout = self.directory.layout();
+        Report {
+            ports: layout.ports.iter().map(|port| vec![Default::default(); port.workers.len()]).collect(),
+            carriers: vec![Default::default(); layout.carriers.span()],
+            receivers: vec![Default::default(); layout.receivers.span()],
+            busy_for: vec![0; self.threads.len()],
             ..Report::default()
-        };
-        for (index, carrier) in report.carriers.iter_mut().enumerate().filter(|_| terminals) {
-            carrier.terminals = vec![Default::default(); self.directory.places(index)];
         }
-        report
+    }
+
+    fn link_samples(&self) -> Vec<LinkSample> {
+        let sample = |(name, terminal): (&Name, &Arc<TerminalPlan>)| {
+            let place = terminal.occupant.destination;
+            let link = self.links.adapters.get(&place.carrier)?.state(place.terminal)?;
+            let esn0_db = link.esn0_db.map(|level| level as f32);
+            (esn0_db.is_some() || link.is_stale)
+                .then(|| (name.to_string(), link.modcod.index() as u8, esn0_db))
+        };
+        self.directory.terminals.iter().filter_map(sample).collect()
     }
 }

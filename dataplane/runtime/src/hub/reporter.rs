@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::SystemTime;
 
@@ -37,7 +38,7 @@ enum Way {
 impl Reporter {
     pub fn all(layout: &Layout) -> Result<Vec<Self>, Finding> {
         let mut reporters = Vec::new();
-        for (receiver, plan) in layout.receivers.iter().enumerate() {
+        for (receiver, plan) in layout.receivers.iter() {
             let Some(ReportPlan { terminal, key_file, every, path }) = &plan.report else { continue };
             let place = Place::new("receivers").at(&plan.name).at("report");
             let way = match *path {
@@ -49,7 +50,7 @@ impl Reporter {
                 }
             };
             reporters.push(Self {
-                receiver,
+                receiver: receiver.into(),
                 worker: plan.worker,
                 terminal: terminal.clone(),
                 key: key_at(key_file, &place.at("key_file"))?,
@@ -106,7 +107,11 @@ pub(super) fn unix_microseconds() -> u64 {
 /// Reads a secret or a key. The error never shows what the file holds.
 pub fn read_key(path: &Path) -> Result<Key, String> {
     let mut bytes = Vec::new();
-    File::open(path)
+    // Without blocking, in case it is a pipe that nobody writes to.
+    File::options()
+        .read(true)
+        .custom_flags(rustix::fs::OFlags::NONBLOCK.bits() as i32)
+        .open(path)
         .and_then(|file| file.take(1024).read_to_end(&mut bytes))
         .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     Key::from_file(&bytes).ok_or_else(|| {

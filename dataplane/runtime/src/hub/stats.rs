@@ -2,19 +2,24 @@
 
 use std::collections::BTreeMap;
 
-use gsehub_engine::classify::Destination;
+use gsehub_engine::acm::{Adapter, LinkState};
+use gsehub_engine::classify::Class;
 use gsehub_engine::reassemble::ReceiverCounters;
-use gsehub_engine::schedule::TerminalCounters;
+use gsehub_engine::schedule::{TerminalCounters, Waits};
+use gsehub_engine::seconds;
 use gsehub_wire::gse::Label;
 use gsehub_wire::modcod::Modcod;
 use gsehub_wire::net::MacAddr;
 use gsehub_wire::{Drops, Rejection, Rejections, Simd};
+use nix::net::if_::InterfaceFlags;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Core, Hub};
-use crate::worker::{Ledger, PortCounters, Report};
+use crate::spec::DeviceName;
+use crate::worker::{CarrierReport, Ledger, PortCounters, Report};
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Stats {
     /// "dpdk" or "kernel".
     pub backend: String,
@@ -22,6 +27,8 @@ pub struct Stats {
     pub seconds: f64,
     /// The core of each worker that is pinned.
     pub cores: Vec<Option<usize>>,
+    /// For each worker: the time of the turns in which it found work.
+    pub busy_seconds: Vec<f64>,
     pub packets: PacketStats,
     /// The reasons behind `packets.dropped`.
     pub drops: Drops,
@@ -37,7 +44,7 @@ pub struct Stats {
 }
 
 /// Always `in` = `out` + `queued` + `dropped`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct PacketStats {
     /// `received` + `decapsulated` + `generated`.
     pub r#in: u64,
@@ -59,9 +66,10 @@ pub struct PacketStats {
     pub consumed: u64,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct PortStats {
     pub mac: MacAddr,
+    pub link_up: bool,
     pub rx_packets: u64,
     pub rx_bytes: u64,
     pub tx_packets: u64,
@@ -72,7 +80,7 @@ pub struct PortStats {
 }
 
 /// These packets never reached a worker, so they are not among `in`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct DeviceStats {
     pub link_up: bool,
     pub rx_missed: u64,
@@ -82,7 +90,7 @@ pub struct DeviceStats {
 }
 
 /// Of links and of modulators' buffers, by datagram and by command.
-#[derive(Debug, Clone, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Default, Serialize, Deserialize, JsonSchema)]
 pub struct ReportStats {
     pub accepted: u64,
     pub ignored: Rejections,
@@ -99,8 +107,14 @@ impl ReportStats {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct CarrierStats {
+    pub symbol_rate: u64,
+    /// Less than `queue.buffers` while carriers that were added share the pool.
+    pub queue_buffers: u32,
+    pub terminals: usize,
+    /// The terminals whose reports have stopped.
+    pub stale_links: usize,
     pub frames: u64,
     /// The empty ones among them.
     pub idle_frames: u64,
@@ -108,17 +122,34 @@ pub struct CarrierStats {
     pub packets: u64,
     pub bytes: u64,
     pub queued: u64,
+    /// What the bytes would need at their terminals' MODCODs, with no headers.
+    pub useful_symbols: u64,
+    /// Packets that its queues refused or gave up.
+    pub dropped: u64,
     /// Packets marked by ECN.
     pub marked: u64,
     /// With what the modulator's reports have added.
     pub trim_ppm: f64,
     pub frames_by_modcod: BTreeMap<String, u64>,
+    pub symbols_by_modcod: BTreeMap<String, u64>,
+    /// Those that have had packets.
+    pub classes: BTreeMap<Class, ClassStats>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+/// How long packets waited, from their arrival until their last frame was built.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct ClassStats {
+    pub wait_seconds: f64,
+    /// The packets that waited up to 125 µs, up to twice as long, and so on; and last, all the rest.
+    pub waits: [u64; Waits::BUCKETS],
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct TerminalStats {
     pub label: Label,
     pub modcod: String,
+    /// Its MODCOD follows its reports.
+    pub adaptive: bool,
     /// The last report, while it is fresh.
     pub esn0_db: Option<f64>,
     pub adaptive_margin_db: f64,
@@ -131,6 +162,28 @@ pub struct TerminalStats {
     pub marked: u64,
     pub queued: u64,
     pub dropped: u64,
+}
+
+impl TerminalStats {
+    pub(super) fn new(label: Label, link: LinkState, counters: TerminalCounters) -> Self {
+        let TerminalCounters { packets, bytes, symbols, dropped, marked, queued } = counters;
+        let LinkState { modcod, esn0_db, adaptive_margin_db, is_stale: stale, is_adaptive: adaptive } = link;
+        let modcod = modcod.to_string();
+        Self {
+            label,
+            modcod,
+            adaptive,
+            esn0_db,
+            adaptive_margin_db,
+            stale,
+            packets,
+            bytes,
+            symbols,
+            marked,
+            queued,
+            dropped,
+        }
+    }
 }
 
 impl PacketStats {
@@ -165,68 +218,68 @@ impl PacketStats {
 
 impl Hub {
     pub(super) fn summarise(&self, core: &Core, report: &Report) -> Stats {
-        let layout = &self.layout;
+        let layout = core.directory.layout();
         let ports = layout.ports.iter().zip(&report.ports).enumerate().map(|(index, (port, queues))| {
+            let device = self.device_stats(index);
             let sum = |field: fn(&PortCounters) -> u64| queues.iter().map(field).sum();
             (
                 port.name.clone(),
                 PortStats {
                     mac: port.mac(),
+                    link_up: device.as_ref().map_or_else(|| is_up(&port.device), |device| device.link_up),
                     rx_packets: sum(|queue| queue.rx_packets),
                     rx_bytes: sum(|queue| queue.rx_bytes),
                     tx_packets: sum(|queue| queue.tx_packets),
                     tx_bytes: sum(|queue| queue.tx_bytes),
                     rx_packets_by_queue: queues.iter().map(|queue| queue.rx_packets).collect(),
-                    device: self.device_stats(index),
+                    device,
                 },
             )
         });
-        let carriers = layout.carriers.iter().zip(&report.carriers).map(|(plan, carrier)| {
-            let counters = &carrier.counters;
-            let used = Modcod::all().zip(counters.frames).filter(|&(_, frames)| frames > 0);
-            (
-                plan.name.clone(),
-                CarrierStats {
-                    frames: counters.frames.iter().sum(),
-                    idle_frames: counters.idle_frames,
-                    symbols: counters.symbols,
-                    packets: counters.packets,
-                    bytes: counters.bytes,
-                    queued: carrier.queued,
-                    marked: counters.marked,
-                    trim_ppm: carrier.trim_ppm,
-                    frames_by_modcod: used.map(|(modcod, frames)| (modcod.to_string(), frames)).collect(),
-                },
-            )
+        let carriers = layout.carriers.iter().map(|(slot, plan)| {
+            let CarrierReport { counters, queued, trim_ppm } = &report.carriers[usize::from(slot)];
+            let by_modcod = |counts: [u64; Modcod::COUNT]| {
+                Modcod::all()
+                    .zip(counts)
+                    .filter(|&(_, count)| count > 0)
+                    .map(|(modcod, count)| (modcod.to_string(), count))
+                    .collect()
+            };
+            let classes =
+                Class::ALL.into_iter().zip(&counters.waits).filter(|(_, waits)| **waits != Waits::default());
+            let class =
+                |waits: &Waits| ClassStats { wait_seconds: waits.total as f64 / 1e9, waits: waits.buckets };
+            let stats = CarrierStats {
+                symbol_rate: plan.config.symbols_per_second.get(),
+                queue_buffers: plan.config.queue.carrier.packets,
+                terminals: core.directory.places.named(slot),
+                stale_links: core.links.adapters.get(&slot).map_or(0, Adapter::stale_links),
+                frames: counters.frames.iter().sum(),
+                idle_frames: counters.idle_frames,
+                symbols: counters.symbols,
+                packets: counters.packets,
+                bytes: counters.bytes,
+                queued: *queued,
+                useful_symbols: counters.useful_symbols(),
+                dropped: counters.dropped,
+                marked: counters.marked,
+                trim_ppm: *trim_ppm,
+                frames_by_modcod: by_modcod(counters.frames),
+                symbols_by_modcod: by_modcod(counters.symbols_by_modcod),
+                classes: classes.map(|(name, waits)| (name, class(waits))).collect(),
+            };
+            (plan.name.clone(), stats)
         });
-        let receivers = layout.receivers.iter().map(|plan| plan.name.clone()).zip(report.receivers.clone());
-        let wants_terminals = report.carriers.iter().any(|carrier| !carrier.terminals.is_empty());
-        let terminals =
-            core.directory.terminals.iter().take_while(|_| wants_terminals).filter_map(|(name, plan)| {
-                let Destination { carrier, terminal } = plan.occupant.destination;
-                let TerminalCounters { packets, bytes, symbols, dropped, marked, queued } =
-                    report.carriers[usize::from(carrier)].terminals[terminal.index()];
-                let link = core.links.adapters[usize::from(carrier)].state(terminal)?;
-                let stats = TerminalStats {
-                    label: plan.occupant.config.label,
-                    modcod: link.modcod.to_string(),
-                    esn0_db: link.esn0_db,
-                    adaptive_margin_db: link.adaptive_margin_db,
-                    stale: link.is_stale,
-                    packets,
-                    bytes,
-                    symbols,
-                    marked,
-                    queued,
-                    dropped,
-                };
-                Some((name.clone(), stats))
-            });
+        let receivers = layout
+            .receivers
+            .iter()
+            .map(|(slot, plan)| (plan.name.clone(), report.receivers[usize::from(slot)].clone()));
         Stats {
             backend: if layout.workers.uses_dpdk() { "dpdk" } else { "kernel" }.into(),
             simd: Simd::detect().name().into(),
             seconds: core.epoch.elapsed().as_secs_f64(),
             cores: core.threads.iter().map(|thread| thread.core).collect(),
+            busy_seconds: report.busy_for.iter().map(|&nanos| seconds(nanos)).collect(),
             packets: PacketStats::new(&report.ledger, report.queued),
             drops: report.ledger.drops.clone(),
             buffers_in_use: self.machine.buffers_in_use(),
@@ -234,7 +287,7 @@ impl Hub {
             carriers: carriers.collect(),
             receivers: receivers.collect(),
             reports: core.links.stats.clone(),
-            terminals: terminals.collect(),
+            terminals: BTreeMap::new(),
         }
     }
 
@@ -249,4 +302,13 @@ impl Hub {
     fn device_stats(&self, _port: usize) -> Option<DeviceStats> {
         None
     }
+}
+
+/// Of a TUN or TAP device.
+fn is_up(device: &DeviceName) -> bool {
+    let (DeviceName::Tun(name) | DeviceName::Tap(name)) = device else { return false };
+    let mut interfaces = nix::ifaddrs::getifaddrs().into_iter().flatten();
+    interfaces.any(|interface| {
+        interface.interface_name == *name && interface.flags.contains(InterfaceFlags::IFF_UP)
+    })
 }

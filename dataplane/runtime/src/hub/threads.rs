@@ -1,5 +1,6 @@
 //! A worker's thread with the control thread's ends of its two rings, and the thread that tends the links.
 
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
@@ -7,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rtrb::{Consumer, Producer, RingBuffer};
+use rustix::event::{EventfdFlags, eventfd};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use super::{Core, Error};
@@ -14,7 +16,7 @@ use crate::worker::{AnyWorker, Control, Order};
 
 /// How long a worker may take over an order.
 pub const PATIENCE: Duration = Duration::from_secs(10);
-const NAP: Duration = Duration::from_micros(200);
+const NAP: Duration = Duration::from_micros(50);
 const ORDERS: usize = 1024;
 /// The longest that a report waits to be read.
 const TICK: Duration = Duration::from_millis(10);
@@ -24,6 +26,7 @@ pub struct WorkerThread {
     pub core: Option<usize>,
     orders: Producer<Order>,
     done: Consumer<Order>,
+    doorbell: Arc<OwnedFd>,
     /// Orders not yet answered. Between calls, these are the ones that were given up on.
     unanswered: usize,
     handle: Option<JoinHandle<Box<dyn AnyWorker>>>,
@@ -37,7 +40,12 @@ impl WorkerThread {
         make: impl FnOnce(Control) -> Box<dyn AnyWorker>,
     ) -> Result<Self, Error> {
         let ((orders, their_orders), (their_done, done)) = (RingBuffer::new(ORDERS), RingBuffer::new(ORDERS));
-        let mut worker = make(Control { orders: their_orders, done: their_done });
+        let failed = |error: std::io::Error| Error::System(format!("starting worker {index}: {error}"));
+        let doorbell = Arc::new(
+            eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)
+                .map_err(|error| failed(error.into()))?,
+        );
+        let mut worker = make(Control { orders: their_orders, done: their_done, doorbell: doorbell.clone() });
         let work = move || {
             if let Some(core) = core {
                 let mut cores = CpuSet::new();
@@ -50,8 +58,8 @@ impl WorkerThread {
             worker
         };
         let handle = std::thread::Builder::new().name(format!("worker-{index}")).spawn(work);
-        let handle = handle.map_err(|error| Error::System(format!("starting worker {index}: {error}")))?;
-        Ok(Self { index, core, orders, done, unanswered: 0, handle: Some(handle) })
+        let handle = handle.map_err(failed)?;
+        Ok(Self { index, core, orders, done, doorbell, unanswered: 0, handle: Some(handle) })
     }
 
     /// Has the orders carried out, and returns them as the worker did.
@@ -61,8 +69,13 @@ impl WorkerThread {
         // Not by the clock, which runs on while the whole process is suspended.
         let mut waited = Duration::ZERO;
         loop {
+            let before = self.unanswered;
             while let Some(order) = orders.next_if(|_| !self.orders.is_full()) {
                 self.unanswered += usize::from(self.orders.push(order).is_ok());
+            }
+            if self.unanswered > before {
+                // If it fails, the worker wakes by itself a little later.
+                let _ = rustix::io::write(&self.doorbell, &1u64.to_ne_bytes());
             }
             let has_ended = self.handle.as_ref().is_none_or(JoinHandle::is_finished);
             while let Ok(order) = self.done.pop() {
@@ -77,8 +90,9 @@ impl WorkerThread {
             } else if waited > PATIENCE {
                 return Err(Error::WorkerStalled(self.index));
             }
+            // The kernel adds as much again.
             std::thread::sleep(NAP);
-            waited += NAP;
+            waited += 2 * NAP;
         }
     }
 

@@ -144,7 +144,15 @@ impl FrameSource {
         Self::Client(Client::new(server))
     }
 
-    pub fn listen(listen: Listen, transport: Transport) -> io::Result<Self> {
+    /// Another handle to a socket that [`Self::bind`] has made.
+    pub fn sharing(socket: &Socket, transport: Transport) -> io::Result<Self> {
+        socket.try_clone().map(|socket| match transport {
+            Transport::Udp => Self::Udp(socket.into()),
+            Transport::Tcp => Self::Server { listener: socket.into(), stream: None },
+        })
+    }
+
+    pub fn bind(listen: Listen, transport: Transport) -> io::Result<Socket> {
         let kind = if transport == Transport::Udp { Type::DGRAM } else { Type::STREAM };
         let bind = |address: IpAddr| {
             let address = SocketAddr::new(address, listen.port);
@@ -164,11 +172,10 @@ impl FrameSource {
             Some(IpAddr::V6(group)) => socket.join_multicast_v6(&group, 0)?,
             None => {}
         }
-        if transport == Transport::Udp {
-            return Ok(Self::Udp(socket.into()));
+        if transport == Transport::Tcp {
+            socket.listen(4)?;
         }
-        socket.listen(4)?;
-        Ok(Self::Server { listener: socket.into(), stream: None })
+        Ok(socket)
     }
 
     pub fn receive<'a>(&mut self, now: Nanos, space: &'a mut [u8]) -> Option<Arrival<'a>> {

@@ -22,20 +22,20 @@ use crate::spec::{
 const MAX_TRIM_PPM: f64 = 10_000.0;
 const MAX_QUEUE_BYTES: u32 = 1 << 31;
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct CarrierPlan {
     pub name: String,
     pub config: CarrierConfig,
     pub modcods: Modcods,
     pub worker: WorkerId,
-    /// `None` serves for files only.
+    /// Without one, its frames serve for files, or are dropped.
     pub output: Option<Output>,
     pub(super) signalling: Option<TerminalConfig>,
     pub(super) mtu: u16,
     stream_names: Vec<String>,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Output {
     pub framing: Framing,
     /// The most bytes of a frame in one datagram.
@@ -43,10 +43,15 @@ pub(crate) struct Output {
     pub path: OutputPath,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum OutputPath {
     Port { interface: InterfaceId, next_hop: IpAddr, flow: udp::Flow },
     Socket { to: SocketAddr, transport: Transport },
+    Nowhere,
+}
+
+impl Output {
+    pub const NOWHERE: Self = Self { framing: Framing::L2, segment: usize::MAX, path: OutputPath::Nowhere };
 }
 
 impl CarrierPlan {
@@ -96,7 +101,7 @@ impl Layout {
                 Some(&self.port(self.interface(interface).port).workers[..])
             }
             Some(OutputPath::Socket { .. }) => None,
-            None => Some(&[WorkerId(0)][..]),
+            None | Some(OutputPath::Nowhere) => Some(&[WorkerId(0)][..]),
         };
         place.at("pacing").at("trim_ppm").ensure(spec.pacing.trim_ppm.abs() <= MAX_TRIM_PPM, || {
             format!("give -{MAX_TRIM_PPM} to {MAX_TRIM_PPM} parts in a million")
@@ -118,14 +123,14 @@ impl Layout {
                 buffer_target: spec.pacing.buffer_target.map(Period::nanos),
             },
             idle_frames: Some(spec.pacing.idle_frames.map_or(100 * MILLISECOND, Period::nanos))
-                .filter(|&silence| silence > 0),
+                .filter(|&silence| silence > 0 && output.is_some()),
             ..defaults
         };
         let mut plan = CarrierPlan {
             name: name.into(),
             config,
             modcods,
-            worker: self.workers.owner(spec.core, port_workers, self.carriers.len(), &place)?,
+            worker: self.workers.owner(spec.core, port_workers, self.carriers.slot_for(name), &place)?,
             output,
             signalling: None,
             mtu: spec.mtu.map_or(u16::MAX, |mtu| mtu.as_u16()),
@@ -136,7 +141,7 @@ impl Layout {
             .as_ref()
             .map(|spec| plan.signalling(spec, &place.at("signalling")))
             .transpose()?;
-        self.carriers.push(plan);
+        self.carriers.put(name, plan);
         place.at("queue").ensure(self.queue_buffers() <= 1 << 24, || {
             "all carriers together may queue 16,777,216 buffers".into()
         })
@@ -144,7 +149,25 @@ impl Layout {
 
     /// The buffers that the queues of all carriers can hold.
     pub(crate) fn queue_buffers(&self) -> u64 {
-        self.carriers.iter().map(|carrier| u64::from(carrier.config.queue.carrier.packets)).sum()
+        self.carriers.values().map(|carrier| u64::from(carrier.config.queue.carrier.packets)).sum()
+    }
+
+    /// Only a managed hub may run a carrier that has none yet.
+    pub(crate) fn check_outputs(&self) -> Result<(), Finding> {
+        let advice =
+            "to run, a carrier needs an `output`, such as { port = \"rf\", to = \"198.51.100.10:5000\" }";
+        let lacking =
+            self.carriers.values().find(|carrier| carrier.output.is_none() && !self.spec.is_managed);
+        lacking.map_or(Ok(()), |carrier| Err(Place::new("carriers").at(&carrier.name).finding(advice)))
+    }
+
+    /// Pools cannot grow, so carriers that want more than they hold get the same part of that each.
+    pub(super) fn share_buffers(&mut self) {
+        let wanted = self.queue_buffers();
+        for slot in (0..self.carriers.span()).filter(|_| wanted > self.queue_budget) {
+            let buffers = &mut self.carriers[slot].config.queue.carrier.packets;
+            *buffers = (u64::from(*buffers) * self.queue_budget / wanted).max(16) as u32;
+        }
     }
 
     fn output(&self, spec: &OutputSpec, place: &Place) -> Result<Output, Finding> {

@@ -1,234 +1,295 @@
-//! The terminals by name, and which places of each carrier they take.
+//! The terminals by name, with the tables that lead to them. An edit costs time in proportion to its own size.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use gsehub_engine::acm::{Adapter, Reach, Source};
-use gsehub_engine::classify::{Destination, Vrf};
-use gsehub_engine::schedule::{Carrier, CarrierConfig, TerminalConfig, TerminalId};
-use gsehub_wire::Simd;
+use gsehub_engine::acm::Source;
+use gsehub_engine::classify::Destination;
+use gsehub_engine::schedule::TerminalId;
 use gsehub_wire::gse::Label;
+use rustc_hash::FxHashMap;
 
-use super::listeners::SIGNALLING;
-use super::{Finding, Layout, Place, TerminalPlan};
-use crate::spec::TerminalSpec;
+use super::floods::Floods;
+use super::places::Places;
+use super::tables::Entry;
+use super::{Finding, Layout, Occupant, Place, Tables, Target, TerminalPlan};
+use crate::spec::{Edits, TerminalSpec};
 
-#[derive(Debug, Clone)]
+const MAX_TERMINALS: usize = 1_000_000;
+
+pub(crate) type Name = Arc<str>;
+
+#[derive(Debug)]
 pub(crate) struct Directory {
-    pub terminals: BTreeMap<String, TerminalPlan>,
-    pub floods: BTreeMap<Segment, Flood>,
-    /// By carrier.
-    places: Vec<Places>,
+    pub tables: Tables,
+    /// What has been entered in the tables since this was last taken.
+    pub journal: Vec<Entry>,
+    pub terminals: BTreeMap<Name, Arc<TerminalPlan>>,
+    pub places: Places,
+    pub(super) floods: Floods,
+    labels: FxHashMap<(u16, Label), TerminalId>,
+    /// Each member, with a terminal that follows it.
+    followers: BTreeSet<(Name, Name)>,
 }
 
-/// The part of a bridged VLAN that one stream reaches.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Segment {
-    pub vrf: Vrf,
-    pub vlan: u16,
-    pub carrier: u16,
-    stream: u8,
+/// An edit that has been made, and can be undone until it is settled.
+#[derive(Debug, Default)]
+#[must_use]
+pub(crate) struct Edit {
+    old: BTreeMap<Name, Arc<TerminalPlan>>,
+    new: Vec<Name>,
+    taken: Vec<Destination>,
+    old_layout: Option<Arc<Layout>>,
+    journal_len: usize,
 }
 
-/// Where a segment's frames for unknown and group addresses are queued.
-#[derive(Debug, Clone)]
-pub(crate) struct Flood {
-    pub terminal: TerminalId,
-    /// Set if that is a place of its own, which follows the weakest of these.
-    members: Option<Arc<[TerminalId]>>,
-}
-
-/// Whatever takes a place on a carrier: a terminal, a flood or signalling.
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Occupant {
-    pub destination: Destination,
-    pub config: TerminalConfig,
-    pub source: Source,
-}
-
-#[derive(Debug, Clone, Default)]
-struct Places {
-    count: u32,
-    vacant: VecDeque<TerminalId>,
-}
-
-impl Places {
-    fn take(&mut self) -> TerminalId {
-        self.vacant.pop_front().unwrap_or_else(|| {
-            let first = self.count;
-            self.count = first + (first / 4).max(16);
-            self.vacant.extend((first + 1..self.count).map(TerminalId));
-            TerminalId(first)
-        })
-    }
-}
-
-/// The directory after a change, and how it differs from the one before.
-pub(crate) struct Change {
-    pub directory: Directory,
+/// What an edit asks of the carriers.
+#[derive(Debug, Default)]
+pub(crate) struct Delta {
     pub set: Vec<Occupant>,
     pub removed: Vec<Destination>,
 }
 
 impl Directory {
-    pub fn new(layout: &Layout, specs: &BTreeMap<String, TerminalSpec>) -> Result<Self, Finding> {
-        let mut places = vec![Places::default(); layout.carriers.len()];
-        for (places, _) in
-            places.iter_mut().zip(&layout.carriers).filter(|(_, plan)| plan.signalling.is_some())
-        {
-            assert_eq!(places.take(), SIGNALLING);
-        }
-        let mut directory = Self { terminals: BTreeMap::new(), floods: BTreeMap::new(), places };
-        directory.put(layout, specs)?;
+    pub fn empty(layout: Arc<Layout>) -> Result<Self, Finding> {
+        Ok(Self {
+            tables: Tables::new(layout)?,
+            journal: Vec::new(),
+            terminals: BTreeMap::new(),
+            places: Places::default(),
+            floods: Floods::default(),
+            labels: FxHashMap::default(),
+            followers: BTreeSet::new(),
+        })
+    }
+
+    pub fn new(layout: Layout, specs: &BTreeMap<String, TerminalSpec>) -> Result<Self, Finding> {
+        let (mut directory, mut edit) = (Self::empty(layout.into())?, Edit::default());
+        directory.put(&mut edit, specs.iter().map(|(name, spec)| (name.as_str(), spec)))?;
+        directory.settle(edit);
+        directory.journal = Vec::new();
         Ok(directory)
     }
 
-    pub fn places(&self, carrier: usize) -> usize {
-        self.places[carrier].count as usize
+    pub fn layout(&self) -> &Arc<Layout> {
+        &self.tables.layout
     }
 
-    pub fn change(
-        &self,
-        layout: &Layout,
-        put: &BTreeMap<String, TerminalSpec>,
-        delete: &[String],
-    ) -> Result<Change, Finding> {
-        let mut directory = self.clone();
-        for name in delete {
-            let missing = || Place::new("terminals").at(name).finding("there is no such terminal to delete");
-            directory.terminals.remove(name).ok_or_else(missing)?;
+    /// `layout` may differ from the present one only in its plans.
+    pub fn edit(&mut self, layout: Option<Layout>, edits: &Edits<TerminalSpec>) -> Result<Edit, Finding> {
+        let mut edit = Edit { journal_len: self.journal.len(), ..Edit::default() };
+        let mut replanned = Vec::new();
+        if let Some(layout) = layout {
+            let mut changed: BTreeSet<&String> = self.layout().spec.plans.keys().collect();
+            changed.retain(|&name| layout.spec.plans.get(name) != self.layout().spec.plans.get(name));
+            let users =
+                self.terminals.iter().take_while(|_| !changed.is_empty()).filter(|(name, terminal)| {
+                    terminal.spec.plan.as_ref().is_some_and(|plan| changed.contains(plan))
+                        && !edits.contains_key(&***name)
+                });
+            replanned.extend(users.map(|(name, terminal)| (name.clone(), terminal.clone())));
+            edit.old_layout = Some(self.layout().clone());
+            self.enter(Entry::Layout(layout.into()));
         }
-        directory.put(layout, put)?;
+        for name in edits.keys().map(String::as_str).chain(replanned.iter().map(|(name, _)| &**name)) {
+            edit.old.extend(self.unlist(name));
+        }
+        let replanned = replanned.iter().map(|(name, terminal)| (&**name, &terminal.spec));
+        match self.put(&mut edit, replanned.chain(puts(edits))) {
+            Ok(()) => Ok(edit),
+            Err(finding) => {
+                self.undo(edit);
+                Err(finding)
+            }
+        }
+    }
 
-        let mut old: BTreeMap<Destination, Occupant> =
-            self.occupants(layout).map(|occupant| (occupant.destination, occupant)).collect();
-        let is_new =
-            |occupant: &Occupant| old.remove(&occupant.destination).is_none_or(|old| old != *occupant);
-        let set = directory.occupants(layout).filter(is_new).collect();
+    /// A new directory for any other layout, in which each terminal keeps its place.
+    pub fn rebuilt(&self, layout: Layout, edits: &Edits<TerminalSpec>) -> Result<(Self, Edit), Finding> {
+        let mut next = Self::empty(layout.into())?;
+        (next.places, next.floods) = (self.places.for_layout(next.layout()), self.floods.without_members());
+        let mut edit = Edit { old: self.terminals.clone(), ..Edit::default() };
+        let kept = self.terminals.iter().filter(|(name, _)| !edits.contains_key(&***name));
+        next.put(&mut edit, kept.map(|(name, terminal)| (&**name, &terminal.spec)).chain(puts(edits)))?;
+        Ok((next, edit))
+    }
+
+    /// Only the last edit.
+    pub fn undo(&mut self, edit: Edit) {
+        edit.new.iter().for_each(|name| _ = self.unlist(name));
+        edit.taken.into_iter().rev().for_each(|place| self.places.put_back(place));
+        edit.old_layout.into_iter().for_each(|layout| self.enter(Entry::Layout(layout)));
+        edit.old.into_iter().for_each(|(name, terminal)| self.list(name, terminal));
+        self.journal.truncate(edit.journal_len);
+    }
+
+    pub fn settle(&mut self, edit: Edit) -> Delta {
+        let mut delta = Delta::default();
+        for (name, old) in &edit.old {
+            let place = old.occupant.destination;
+            if self.terminals.get(name).is_none_or(|new| new.occupant.destination != place) {
+                delta.removed.push(place);
+            }
+        }
+        let new = edit.new.iter().map(|name| (name, &self.terminals[name]));
+        let changed = new
+            .clone()
+            .filter(|(name, new)| edit.old.get(*name).is_none_or(|old| old.occupant != new.occupant));
+        delta.set.extend(changed.map(|(_, new)| new.occupant.clone()));
+
+        let touched =
+            edit.old.values().chain(new.map(|(_, new)| new)).flat_map(|terminal| terminal.segments());
+        let settle = |segment| self.floods.settle(segment, &mut self.places, &mut delta);
+        let mut entries: Vec<Entry> = touched.collect::<BTreeSet<_>>().into_iter().flat_map(settle).collect();
+        // Those that leave go first, as a terminal may move between two streams of one VLAN.
+        entries.sort_by_key(|entry| matches!(entry, Entry::Flood(.., true)));
+        entries.into_iter().for_each(|entry| self.enter(entry));
         // Vacated last, so that no place changes hands while packets may be on their way to it.
-        for Destination { carrier, terminal } in old.keys() {
-            directory.places[usize::from(*carrier)].vacant.push_back(*terminal);
-        }
-        Ok(Change { directory, set, removed: old.into_keys().collect() })
+        delta.removed.retain(|place| self.tables.layout.carriers.get(place.carrier.into()).is_some());
+        delta.removed.iter().for_each(|&place| self.places.vacate(place));
+        delta
     }
 
-    fn put(&mut self, layout: &Layout, specs: &BTreeMap<String, TerminalSpec>) -> Result<(), Finding> {
+    fn put<'a>(
+        &mut self,
+        edit: &mut Edit,
+        specs: impl Iterator<Item = (&'a str, &'a TerminalSpec)>,
+    ) -> Result<(), Finding> {
+        let layout = self.layout().clone();
         for (name, spec) in specs {
-            let old = self.terminals.get(name).map(|terminal| terminal.occupant.destination);
-            let plan = layout.terminal(name, spec, |carrier| match old {
-                Some(old) if old.carrier == carrier => old.terminal,
-                _ => self.places[usize::from(carrier)].take(),
+            let old = edit.old.get(name).map(|terminal| terminal.occupant.destination);
+            let terminal = layout.terminal(name, spec, |carrier| {
+                old.filter(|old| old.carrier == carrier).unwrap_or_else(|| {
+                    edit.taken.push(self.places.take(carrier));
+                    edit.taken[edit.taken.len() - 1]
+                })
             })?;
-            self.terminals.insert(name.clone(), plan);
+            self.check_for_clashes(name, &terminal)?;
+            let name = Name::from(name);
+            self.list(name.clone(), terminal.into());
+            edit.new.push(name);
         }
-        self.find_members()?;
-        self.find_floods();
-        Ok(())
-    }
+        Place::new("terminals").ensure_at_most(self.terminals.len(), MAX_TERMINALS)?;
 
-    fn find_members(&mut self) -> Result<(), Finding> {
-        let followers = self.terminals.iter().filter(|(_, plan)| !plan.members.is_empty());
-        let found = followers.map(|(name, plan)| Ok((name.clone(), self.members_of(name, plan)?)));
-        for (name, members) in found.collect::<Result<Vec<_>, Finding>>()? {
-            self.terminals.entry(name).and_modify(|plan| plan.occupant.source = Source::Members(members));
-        }
-        Ok(())
-    }
-
-    fn members_of(&self, name: &str, plan: &TerminalPlan) -> Result<Arc<[TerminalId]>, Finding> {
-        let stream = |plan: &TerminalPlan| (plan.occupant.destination.carrier, plan.occupant.config.stream);
-        let find = |(index, member): (usize, &String)| {
-            let place = || Place::new("terminals").at(name).at("members").at(index);
-            match self.terminals.get(member) {
-                None => Err(place().missing("terminal", member, self.terminals.keys().map(String::as_str))),
-                Some(found) if !found.members.is_empty() => {
-                    Err(place().finding(format!("{member:?} has members itself")))
-                }
-                Some(found) if stream(found) != stream(plan) => Err(place()
-                    .finding(format!("{member:?} is on another carrier or stream, and would not hear it"))),
-                Some(found) => Ok(found.occupant.destination.terminal),
+        for name in &edit.new {
+            let terminal = &self.terminals[name];
+            if !terminal.spec.members.is_empty() {
+                let members = terminal
+                    .spec
+                    .members
+                    .iter()
+                    .map(|member| self.member(name, member))
+                    .collect::<Result<_, _>>()?;
+                let occupant = Occupant { source: Source::Members(members), ..terminal.occupant.clone() };
+                self.terminals.insert(name.clone(), TerminalPlan { occupant, ..(**terminal).clone() }.into());
             }
+        }
+        for name in edit.old.keys() {
+            let pairs = self
+                .followers
+                .range((name.clone(), Name::default())..)
+                .take_while(|(member, _)| member == name);
+            pairs.into_iter().try_for_each(|(member, follower)| self.member(follower, member).map(drop))?;
+        }
+        Ok(())
+    }
+
+    fn member(&self, follower: &str, member: &str) -> Result<TerminalId, Finding> {
+        let own = &self.terminals[follower];
+        let place = || {
+            let index = own.spec.members.iter().position(|other| other == member).unwrap_or(0);
+            Place::new("terminals").at(follower).at("members").at(index)
         };
-        plan.members.iter().enumerate().map(find).collect()
+        let stream = |terminal: &TerminalPlan| {
+            (terminal.occupant.destination.carrier, terminal.occupant.config.stream)
+        };
+        match self.terminals.get(member) {
+            None => Err(place().missing("terminal", member, self.terminals.keys().map(|name| &**name))),
+            Some(found) if !found.spec.members.is_empty() => {
+                Err(place().finding(format!("{member:?} has members itself")))
+            }
+            Some(found) if stream(found) != stream(own) => {
+                Err(place()
+                    .finding(format!("{member:?} is on another carrier or stream, and would not hear it")))
+            }
+            Some(found) => Ok(found.occupant.destination.terminal),
+        }
     }
 
-    fn find_floods(&mut self) {
-        let mut segments: BTreeMap<Segment, Vec<&TerminalPlan>> = BTreeMap::new();
-        for plan @ TerminalPlan { occupant, vrf, .. } in self.terminals.values() {
-            for bridge in &plan.bridge {
-                let (carrier, stream) = (occupant.destination.carrier, occupant.config.stream);
-                let vlan = bridge.vlan.map_or(0, |vlan| vlan.as_u16());
-                segments.entry(Segment { vrf: *vrf, vlan, carrier, stream }).or_default().push(plan);
-            }
+    fn check_for_clashes(&self, name: &str, terminal: &TerminalPlan) -> Result<(), Finding> {
+        let (place, Occupant { destination, config, .. }) =
+            (|| Place::new("terminals").at(name), &terminal.occupant);
+        if let Some(&other) = self.labels.get(&(destination.carrier, config.label)) {
+            let other = self.describe(Destination { terminal: other, ..*destination });
+            return Err(place()
+                .at("label")
+                .conflict(format!("{other} on the same carrier has this label already")));
         }
-        let old = std::mem::take(&mut self.floods);
-        for (segment, plans) in segments {
-            let id = |plan: &&TerminalPlan| plan.occupant.destination.terminal;
-            let flood = match plans.iter().find(|plan| plans.len() == 1 || !plan.members.is_empty()) {
-                Some(plan) => Flood { terminal: id(plan), members: None },
-                None => {
-                    let kept = old.get(&segment).filter(|flood| flood.members.is_some());
-                    let places = &mut self.places[usize::from(segment.carrier)];
-                    let terminal = kept.map_or_else(|| places.take(), |flood| flood.terminal);
-                    Flood { terminal, members: Some(plans.iter().map(id).collect()) }
-                }
+        for (index, prefix) in terminal.spec.routes.iter().enumerate() {
+            let Some(other) = self.tables.exact_route(terminal.vrf, prefix.0) else { continue };
+            let other = match other {
+                Target::Terminal { destination, .. } => self.describe(destination),
+                ground => self.tables.describe(ground),
             };
-            self.floods.insert(segment, flood);
+            return Err(place()
+                .at("routes")
+                .at(index)
+                .conflict(format!("{prefix} already leads to {other}")));
         }
-    }
-
-    fn occupants(&self, layout: &Layout) -> impl Iterator<Item = Occupant> {
-        let signalling = (0..).zip(&layout.carriers).filter_map(|(carrier, plan)| {
-            let source =
-                Source::Fixed(Reach { modcod: plan.config.ladder.most_robust(), both_lengths: false });
-            Some(Occupant {
-                destination: Destination { carrier, terminal: SIGNALLING },
-                config: plan.signalling?,
-                source,
-            })
-        });
-        let floods = self.floods.iter().filter_map(|(&Segment { carrier, stream, .. }, flood)| {
-            Some(Occupant {
-                destination: Destination { carrier, terminal: flood.terminal },
-                config: TerminalConfig { stream, ..TerminalConfig::new(Label::BROADCAST) },
-                source: Source::Members(flood.members.clone()?),
-            })
-        });
-        signalling.chain(self.terminals.values().map(|plan| plan.occupant.clone())).chain(floods)
-    }
-
-    /// The links of each carrier, before any report.
-    pub fn adapters(&self, layout: &Layout) -> Vec<Adapter> {
-        let mut adapters: Vec<Adapter> = (layout.carriers.iter().enumerate())
-            .map(|(index, plan)| {
-                Adapter::new(plan.modcods.acm, plan.config.ladder.clone(), self.places(index))
-            })
-            .collect();
-        for Occupant { destination, source, .. } in self.occupants(layout) {
-            adapters[usize::from(destination.carrier)].set(destination.terminal, source);
-        }
-        for adapter in &mut adapters {
-            while adapter.poll_change().is_some() {}
-        }
-        adapters
-    }
-
-    /// A carrier of the engine, with its terminals in their places.
-    pub fn carrier<B>(
-        &self,
-        layout: &Layout,
-        index: usize,
-        config: &CarrierConfig,
-        links: &Adapter,
-    ) -> Carrier<B> {
-        let mut carrier = Carrier::new(config, self.places(index), Simd::detect());
-        for Occupant { destination, config, .. } in self.occupants(layout) {
-            if usize::from(destination.carrier) == index
-                && let Some(reach) = links.reach(destination.terminal)
+        for (index, vlan, mac) in terminal.stations() {
+            if let Some(other) =
+                self.tables.bridge.station(terminal.vrf, vlan, mac).map(|other| self.describe(other))
             {
-                carrier.set_terminal(destination.terminal, &config, reach);
+                return Err(place()
+                    .at("bridge")
+                    .at(index)
+                    .conflict(format!("{mac} is already behind {other} on this VLAN")));
             }
         }
-        carrier
+        Ok(())
     }
+
+    fn describe(&self, place: Destination) -> String {
+        format!("terminal {:?}", self.places.name(place).map_or("", |name| name))
+    }
+
+    /// Only one that clashes with nothing.
+    fn list(&mut self, name: Name, terminal: Arc<TerminalPlan>) {
+        self.index(&name, &terminal, true);
+        self.terminals.insert(name, terminal);
+    }
+
+    fn unlist(&mut self, name: &str) -> Option<(Name, Arc<TerminalPlan>)> {
+        self.terminals.remove_entry(name).inspect(|(name, terminal)| self.index(name, terminal, false))
+    }
+
+    fn index(&mut self, name: &Name, terminal: &TerminalPlan, is_listed: bool) {
+        let Occupant { destination, config, .. } = terminal.occupant;
+        self.places.set_name(destination, is_listed.then(|| name.clone()));
+        if is_listed && !config.label.is_group() {
+            self.labels.insert((destination.carrier, config.label), destination.terminal);
+        } else {
+            self.labels.remove(&(destination.carrier, config.label));
+        }
+        for pair in terminal.spec.members.iter().map(|member| (member.as_str().into(), name.clone())) {
+            _ = if is_listed { self.followers.insert(pair) } else { self.followers.remove(&pair) };
+        }
+        self.floods.index(terminal, is_listed);
+        let target = is_listed.then_some(Target::Terminal { destination, mtu: terminal.mtu });
+        for prefix in &terminal.spec.routes {
+            self.enter(Entry::Route(terminal.vrf, prefix.0, target));
+        }
+        for (_, vlan, mac) in terminal.stations() {
+            self.enter(Entry::Station(terminal.vrf, vlan, mac, is_listed.then_some(destination)));
+        }
+    }
+
+    fn enter(&mut self, entry: Entry) {
+        self.tables.enter(&entry);
+        self.journal.push(entry);
+    }
+}
+
+fn puts(edits: &Edits<TerminalSpec>) -> impl Iterator<Item = (&str, &TerminalSpec)> {
+    edits.iter().filter_map(|(name, spec)| Some((name.as_str(), spec.as_ref()?)))
 }

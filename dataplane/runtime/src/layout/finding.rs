@@ -8,6 +8,9 @@ pub struct Finding {
     /// The keys that lead to the value.
     pub path: Vec<String>,
     pub message: String,
+    /// The value is sound, but something else has it already.
+    #[serde(default)]
+    pub is_conflict: bool,
 }
 
 /// A place in a spec.
@@ -17,6 +20,10 @@ pub struct Place(Vec<String>);
 impl Place {
     pub fn new(key: &str) -> Self {
         Self(vec![key.into()])
+    }
+
+    pub fn root() -> Self {
+        Self(Vec::new())
     }
 
     pub fn at(&self, key: impl ToString) -> Self {
@@ -32,7 +39,11 @@ impl Place {
     }
 
     pub fn finding(&self, message: impl Into<String>) -> Finding {
-        Finding { path: self.0.clone(), message: message.into() }
+        Finding { path: self.0.clone(), message: message.into(), is_conflict: false }
+    }
+
+    pub fn conflict(&self, message: impl Into<String>) -> Finding {
+        Finding { is_conflict: true, ..self.finding(message) }
     }
 
     pub fn ensure(&self, holds: bool, message: impl FnOnce() -> String) -> Result<(), Finding> {
@@ -71,8 +82,9 @@ impl Place {
 /// The candidate that `word` is most likely a slip for.
 pub fn nearest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let word: String = word.chars().take(128).flat_map(char::to_lowercase).collect();
-    let scored =
-        candidates.map(|candidate| (strsim::jaro_winkler(&word, &candidate.to_lowercase()), candidate));
+    let scored = candidates
+        .take(10_000)
+        .map(|candidate| (strsim::jaro_winkler(&word, &candidate.to_lowercase()), candidate));
     scored
         .filter(|&(score, _)| score >= 0.75)
         .max_by(|a, b| a.0.total_cmp(&b.0))

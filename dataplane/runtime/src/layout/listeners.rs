@@ -5,16 +5,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use gsehub_engine::classify::{Destination, Vrf};
-use gsehub_engine::schedule::TerminalId;
 use gsehub_wire::gse::extension;
 use gsehub_wire::net::udp;
 use gsehub_wire::report::MAX_NAME_LEN;
 
-use super::{Finding, InputPath, Layout, Place};
+use super::{Finding, InputPath, Layout, Place, SIGNALLING};
 use crate::spec::{InputSpec, ListenSpec, ReportSpec, Spec};
-
-/// The place on a carrier that its signalling takes.
-pub(crate) const SIGNALLING: TerminalId = TerminalId(0);
 
 #[derive(Debug, Clone)]
 pub(crate) struct Listener {
@@ -30,7 +26,7 @@ pub(crate) enum Purpose {
 }
 
 /// How a receiver reports its link.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct ReportPlan {
     pub terminal: String,
     pub key_file: PathBuf,
@@ -38,7 +34,7 @@ pub(crate) struct ReportPlan {
     pub path: ReportPath,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum ReportPath {
     Socket(SocketAddr),
     Routed(Vrf, udp::Flow),
@@ -49,7 +45,8 @@ impl Layout {
         if let Some(reports) = &spec.reports {
             self.add_listener(&reports.input, Purpose::Reports, Place::new("reports"))?;
         }
-        for (carrier, (name, spec)) in (0..).zip(&spec.carriers) {
+        for (name, spec) in &spec.carriers {
+            let carrier = self.carriers.slot_for(name) as u16;
             if let Some(signalling) = &spec.signalling {
                 let purpose = Purpose::Signalling {
                     destination: Destination { carrier, terminal: SIGNALLING },
@@ -69,16 +66,17 @@ impl Layout {
         let place = place.at("input");
         let spec = InputSpec { port: spec.port.clone(), listen: Some(spec.listen), ..InputSpec::default() };
         let input = self.input(&spec, &place)?;
-        place.at("listen").ensure(self.inputs().all(|other| !other.clashes_with(&input)), || {
-            "a receiver or another input listens there already".into()
-        })?;
+        if self.inputs().any(|other| other.clashes_with(&input)) {
+            return Err(place.at("listen").conflict("a receiver or another input listens there already"));
+        }
+        self.workers.owner(None, input.port().map(|port| &self.port(port).workers[..]), 0, &place)?;
         self.listeners.push(Listener { place, input, purpose });
         Ok(())
     }
 
     /// Those of receivers and of listeners.
     pub(super) fn inputs(&self) -> impl Iterator<Item = InputPath> + Clone {
-        let of_receivers = self.receivers.iter().map(|receiver| receiver.input);
+        let of_receivers = self.receivers.values().map(|receiver| receiver.input);
         of_receivers.chain(self.listeners.iter().map(|listener| listener.input))
     }
 

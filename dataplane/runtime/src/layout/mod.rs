@@ -3,22 +3,27 @@
 mod carriers;
 mod directory;
 mod finding;
+mod floods;
 mod listeners;
 mod modcods;
+mod places;
 mod ports;
 mod receivers;
 mod services;
+mod slots;
 mod survey;
 mod tables;
 mod terminals;
 mod workers;
 
 pub(crate) use carriers::{CarrierPlan, Output, OutputPath};
-pub(crate) use directory::{Directory, Occupant};
+pub(crate) use directory::{Delta, Directory, Edit, Name};
 pub use finding::{Finding, Place, nearest};
 pub(crate) use listeners::{Listener, Purpose, ReportPath, ReportPlan};
+pub(crate) use places::{Occupant, SIGNALLING};
 pub(crate) use ports::{Interface, InterfaceId, PortId, PortPlan};
 pub(crate) use receivers::{InputPath, ReceiverPlan};
+pub(crate) use slots::{MAX_OBJECTS, MAX_SLOTS};
 pub use survey::{CarrierSummary, Survey, survey};
 pub(crate) use tables::{Tables, Target};
 pub(crate) use terminals::TerminalPlan;
@@ -26,24 +31,29 @@ pub(crate) use workers::{WorkerId, Workers};
 
 use gsehub_engine::classify::Vrf;
 
-use crate::spec::{Spec, VlanId};
+use crate::spec::{Change, Spec, VlanId};
 use services::Services;
+use slots::Slots;
 
 const DEFAULT_VRF: &str = "default";
 const MAX_PORTS: usize = 32;
-const MAX_CARRIERS: usize = 256;
-pub(crate) const MAX_RECEIVERS: usize = 256;
+/// The buffers that a managed hub keeps for carriers that are added while it runs, and the fewest that any has.
+const SPARE_BUFFERS: u64 = 16_384;
+const FEWEST_BUFFERS: u64 = 1024;
 
-/// All that stays the same while a hub runs.
+/// All of a hub but its terminals. The workers and ports stay the same while it runs.
 #[derive(Debug, Clone)]
 pub(crate) struct Layout {
+    pub spec: Spec,
+    /// What the pools hold for the queues of all carriers.
+    pub queue_budget: u64,
     pub workers: Workers,
     vrfs: Vec<String>,
     /// The configured ports, then their twins.
     pub ports: Vec<PortPlan>,
     pub interfaces: Vec<Interface>,
-    pub carriers: Vec<CarrierPlan>,
-    pub receivers: Vec<ReceiverPlan>,
+    pub carriers: Slots<CarrierPlan>,
+    pub receivers: Slots<ReceiverPlan>,
     pub listeners: Vec<Listener>,
     pub services: Services,
 }
@@ -51,30 +61,52 @@ pub(crate) struct Layout {
 impl Layout {
     pub fn new(spec: &Spec) -> Result<Self, Finding> {
         let twins = spec.ports.values().filter(|port| port.twin.is_some()).count();
-        for (key, count, limit) in [
-            ("ports", spec.ports.len() + twins, MAX_PORTS),
-            ("carriers", spec.carriers.len(), MAX_CARRIERS),
-            ("receivers", spec.receivers.len(), MAX_RECEIVERS),
-        ] {
-            Place::new(key).ensure_at_most(count, limit)?;
-        }
+        Place::new("ports").ensure_at_most(spec.ports.len() + twins, MAX_PORTS)?;
         let mut layout = Self {
+            spec: Spec::default(),
+            queue_budget: u64::MAX,
             workers: Workers::new(spec)?,
             vrfs: vec![DEFAULT_VRF.into()],
             ports: Vec::new(),
             interfaces: Vec::new(),
-            carriers: Vec::new(),
-            receivers: Vec::new(),
+            carriers: Slots::default(),
+            receivers: Slots::default(),
             listeners: Vec::new(),
-            services: Services::new(spec)?,
+            services: Services::new(&Spec::default())?,
         };
         layout.add_ports(&spec.ports)?;
-        for (name, carrier) in &spec.carriers {
-            layout.add_carrier(name, carrier, services::groups_on(spec, name)?)?;
-        }
-        layout.add_receivers(&spec.receivers)?;
-        layout.add_listeners(spec)?;
+        let mut layout = layout.with_objects(spec.without_terminals())?;
+        let spare = if spec.is_managed { SPARE_BUFFERS } else { 0 };
+        layout.queue_budget = (layout.queue_buffers() + spare).max(FEWEST_BUFFERS);
         Ok(layout)
+    }
+
+    /// After a change to anything but its terminals.
+    pub fn changed(&self, change: &Change) -> Result<Self, Finding> {
+        let mut spec = self.spec.clone();
+        change.make_in(&mut spec);
+        if change.is_structural() {
+            self.clone().with_objects(spec)
+        } else {
+            Ok(Self { services: Services::new(&spec)?, spec, ..self.clone() })
+        }
+    }
+
+    /// With the same workers and ports.
+    pub fn with_objects(mut self, spec: Spec) -> Result<Self, Finding> {
+        Place::new("carriers").ensure_at_most(spec.carriers.len(), MAX_OBJECTS)?;
+        Place::new("receivers").ensure_at_most(spec.receivers.len(), MAX_OBJECTS)?;
+        self.carriers.retire_all();
+        self.receivers.retire_all();
+        self.listeners.clear();
+        self.services = Services::new(&spec)?;
+        for (name, carrier) in &spec.carriers {
+            self.add_carrier(name, carrier, services::groups_on(&spec, name)?)?;
+        }
+        self.share_buffers();
+        self.add_receivers(&spec.receivers)?;
+        self.add_listeners(&spec)?;
+        Ok(Self { spec, ..self })
     }
 
     #[inline]
@@ -108,7 +140,7 @@ impl Layout {
         interface.ok_or_else(missing).map(Some)
     }
 
-    fn find_vrf(&self, name: Option<&str>, place: &Place) -> Result<Vrf, Finding> {
+    pub fn find_vrf(&self, name: Option<&str>, place: &Place) -> Result<Vrf, Finding> {
         let names = self.vrfs.iter().map(String::as_str);
         place.at("vrf").find("VRF", name.unwrap_or(DEFAULT_VRF), names).map(|index| Vrf(index as u16))
     }

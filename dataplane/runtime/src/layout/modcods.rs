@@ -8,7 +8,7 @@ use gsehub_wire::modcod::{FrameLength, Modcod, ModcodName, Standard};
 use super::{Finding, Place};
 use crate::spec::{AcmSpec, CarrierSpec, Decibels, Mode, TerminalSpec};
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Modcods {
     pub ladder: Arc<Ladder>,
     pub acm: AcmConfig,

@@ -11,7 +11,7 @@ use gsehub_wire::gse::LabelFilter;
 use super::{Finding, InterfaceId, Layout, OutputPath, Place, PortId, PortPlan, ReportPlan, WorkerId};
 use crate::spec::{InputSpec, Listen, ReceiverSpec, Transport};
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct ReceiverPlan {
     pub name: String,
     pub config: ReceiverConfig,
@@ -73,16 +73,16 @@ impl Layout {
         for (name, spec) in receivers {
             let place = Place::named("receivers", name)?;
             let input = self.input(&spec.input, &place.at("input"))?;
-            if let Some(other) = self.receivers.iter().find(|other| other.input.clashes_with(&input)) {
+            if let Some(other) = self.receivers.values().find(|other| other.input.clashes_with(&input)) {
                 return Err(place
                     .at("input")
                     .at("listen")
-                    .finding(format!("receiver {:?} listens there already", other.name)));
+                    .conflict(format!("receiver {:?} listens there already", other.name)));
             }
             let buffers =
                 spec.reassembly_buffers.map_or(ReceiverConfig::default().buffers, |buffers| buffers.as_u16());
             let port_workers = input.port().map(|port| &self.port(port).workers[..]);
-            self.receivers.push(ReceiverPlan {
+            let plan = ReceiverPlan {
                 name: name.clone(),
                 config: ReceiverConfig {
                     isi: spec.isi,
@@ -92,7 +92,7 @@ impl Layout {
                 },
                 framing: spec.input.skip.filter(|&skip| skip > 0).map(Framing::Vendor),
                 input,
-                worker: self.workers.owner(spec.core, port_workers, self.receivers.len(), &place)?,
+                worker: self.workers.owner(spec.core, port_workers, self.receivers.slot_for(name), &place)?,
                 vrf: self.find_vrf(spec.vrf.as_deref(), &place)?,
                 lan: None,
                 bridge: None,
@@ -102,10 +102,12 @@ impl Layout {
                     .as_ref()
                     .map(|report| self.report(report, &place.at("report")))
                     .transpose()?,
-            });
+            };
+            self.receivers.put(name, plan);
         }
         // Only now is it known which ports carry frames.
-        for (index, (name, spec)) in receivers.iter().enumerate() {
+        for (name, spec) in receivers {
+            let index = self.receivers.slot_for(name);
             let named = spec
                 .deliver_to
                 .as_ref()
@@ -139,8 +141,8 @@ impl Layout {
     }
 
     fn carries_frames(&self, port: PortId) -> bool {
-        let mut outputs = self.carriers.iter().filter_map(|carrier| carrier.output);
-        self.receivers.iter().any(|receiver| receiver.input.port() == Some(port))
+        let mut outputs = self.carriers.values().filter_map(|carrier| carrier.output);
+        self.receivers.values().any(|receiver| receiver.input.port() == Some(port))
             || outputs.any(|output| matches!(output.path, OutputPath::Port { interface, .. } if self.interface(interface).port == port))
     }
 

@@ -11,6 +11,7 @@ use super::{Finding, Place};
 use crate::spec::{Burst, ClassSpec, PortRange, Rate, RatesSpec, RuleSpec, Spec};
 
 const MAX_GROUPS: usize = 4096;
+const MAX_PLANS: usize = 16_384;
 /// Each is tried in turn for every packet.
 const MAX_RULES: usize = 256;
 const MAX_RULE_ITEMS: usize = 4096;
@@ -28,6 +29,7 @@ pub(crate) struct Services {
 
 impl Services {
     pub fn new(spec: &Spec) -> Result<Self, Finding> {
+        Place::new("plans").ensure_at_most(spec.plans.len(), MAX_PLANS)?;
         let mut plans = BTreeMap::new();
         for (name, plan) in &spec.plans {
             let service = service(plan.rates(), &Place::named("plans", name)?)?;

@@ -7,7 +7,7 @@ use gsehub_engine::acm::{Adapter, Ladder, Source};
 use gsehub_engine::schedule::{Limit, Rate};
 use gsehub_wire::modcod::Modcod;
 
-use super::{CarrierPlan, Directory, Finding, Layout, Occupant, Place, Tables};
+use super::{CarrierPlan, Directory, Finding, Layout, Occupant, Place};
 use crate::spec::Spec;
 
 /// What GSE adds to a mix of packet sizes.
@@ -33,17 +33,16 @@ pub struct CarrierSummary {
 
 /// Checks a spec without touching the machine.
 pub fn survey(spec: &Spec) -> Result<Survey, Finding> {
-    let layout = Arc::new(Layout::new(spec)?);
-    let directory = Directory::new(&layout, &spec.terminals)?;
-    Tables::new(layout.clone(), &directory)?;
-
-    let mut occupants = vec![Vec::new(); layout.carriers.len()];
+    let directory = Directory::new(Layout::new(spec)?, &spec.terminals)?;
+    let layout = directory.layout();
+    let mut occupants = vec![Vec::new(); layout.carriers.span()];
     for plan in directory.terminals.values() {
         occupants[usize::from(plan.occupant.destination.carrier)].push(&plan.occupant);
     }
-    let (mut carriers, mut warnings) = (BTreeMap::new(), oddities(spec, &layout));
-    for ((plan, terminals), links) in layout.carriers.iter().zip(occupants).zip(directory.adapters(&layout)) {
-        let load = Load::new(plan, &terminals, &links);
+    let (mut carriers, mut warnings) = (BTreeMap::new(), oddities(spec, layout));
+    for (slot, plan) in layout.carriers.iter() {
+        let (terminals, links) = (&occupants[usize::from(slot)], directory.adapter(slot));
+        let load = Load::new(plan, terminals, &links);
         warnings.extend(load.warnings(&layout.services.groups));
         let mut by_modcod = BTreeMap::new();
         for reach in terminals.iter().filter_map(|terminal| links.reach(terminal.destination.terminal)) {
@@ -162,7 +161,7 @@ impl<'a> Load<'a> {
 
 fn oddities(spec: &Spec, layout: &Layout) -> Vec<Finding> {
     let mut warnings = Vec::new();
-    if spec.carriers.is_empty() && spec.receivers.is_empty() {
+    if spec.carriers.is_empty() && spec.receivers.is_empty() && !spec.is_managed {
         warnings.push(
             Place::new("carriers")
                 .finding("there are no carriers and no receivers, so nothing crosses the air"),

@@ -1,15 +1,13 @@
 //! The tables that lead packets to terminals. These change while a hub runs.
 
-use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use gsehub_engine::classify::{BridgeTable, Destination, RouteTable};
-use gsehub_wire::gse::Label;
+use gsehub_engine::classify::{BridgeTable, Destination, RouteTable, Vrf};
+use gsehub_wire::net::MacAddr;
 use ipnet::IpNet;
 
-use super::{Directory, Finding, InputPath, InterfaceId, Layout, Occupant, Place, TerminalPlan};
-use crate::spec::BridgeSpec;
+use super::{Finding, InputPath, InterfaceId, Layout};
 
 /// Where a route leads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -25,67 +23,50 @@ pub(crate) enum Target {
     Local,
 }
 
-/// Built off the workers, which share it and only read it.
-#[derive(Debug)]
+/// The workers share one copy and only read it. Another is edited, the two are exchanged, and the
+/// first gets the same entries.
+#[derive(Debug, Clone)]
 pub(crate) struct Tables {
     pub layout: Arc<Layout>,
     pub routes: RouteTable<Target>,
     pub bridge: BridgeTable,
 }
 
+/// One change to the tables. `None` and `false` remove.
+#[derive(Debug)]
+pub(crate) enum Entry {
+    Layout(Arc<Layout>),
+    Route(Vrf, IpNet, Option<Target>),
+    Station(Vrf, u16, MacAddr, Option<Destination>),
+    Flood(Vrf, u16, Destination, bool),
+}
+
 impl Tables {
-    pub fn new(layout: Arc<Layout>, directory: &Directory) -> Result<Self, Finding> {
-        let mut tables = Self { layout, routes: RouteTable::default(), bridge: BridgeTable::default() };
-        tables.add_ground_routes()?;
-        let (terminals, mut labels) = (&directory.terminals, HashMap::new());
-        for (name, terminal) in terminals {
-            let TerminalPlan { occupant: Occupant { destination, config, .. }, vrf, .. } = *terminal;
-            let place = || Place::new("terminals").at(name);
-            if !config.label.is_group()
-                && let Some(other) = labels.insert((destination.carrier, config.label), name)
-            {
-                return Err(place()
-                    .at("label")
-                    .finding(format!("terminal {other:?} on the same carrier has this label already")));
-            }
+    /// With the routes of the ground, and no terminals.
+    pub fn new(layout: Arc<Layout>) -> Result<Self, Finding> {
+        let mut tables = Self::blank(layout);
+        tables.add_ground_routes().map(|()| tables)
+    }
 
-            let carrier = &tables.layout.carriers[usize::from(destination.carrier)];
-            // Sized for a six-byte label, which a packet to a group gets whatever the terminal has.
-            let longest = carrier.config.streams[usize::from(config.stream)]
-                .options
-                .limits()
-                .longest_pdu(Label::BROADCAST);
-            let target = Target::Terminal { destination, mtu: carrier.mtu.min(longest as u16) };
-            for (index, prefix) in terminal.routes.iter().enumerate() {
-                if let Some(other) =
-                    tables.routes.insert(vrf, prefix.0, target).filter(|&other| other != target)
-                {
-                    return Err(place().at("routes").at(index).finding(format!(
-                        "{prefix} already leads to {}",
-                        tables.describe(other, terminals)
-                    )));
-                }
-            }
+    pub fn blank(layout: Arc<Layout>) -> Self {
+        Self { layout, routes: RouteTable::default(), bridge: BridgeTable::default() }
+    }
 
-            for (index, BridgeSpec { vlan, macs }) in terminal.bridge.iter().enumerate() {
-                let vlan = vlan.map_or(0, |vlan| vlan.as_u16());
-                for mac in macs {
-                    if let Some(other) = tables.bridge.add_station(vrf, vlan, *mac, destination) {
-                        let other =
-                            tables.describe(Target::Terminal { destination: other, mtu: 0 }, terminals);
-                        return Err(place()
-                            .at("bridge")
-                            .at(index)
-                            .finding(format!("{mac} is already behind {other} on this VLAN")));
-                    }
-                }
-            }
+    pub fn enter(&mut self, entry: &Entry) {
+        match *entry {
+            Entry::Layout(ref layout) => self.layout = layout.clone(),
+            Entry::Route(vrf, prefix, Some(target)) => _ = self.routes.insert(vrf, prefix, target),
+            Entry::Route(vrf, prefix, None) => self.routes.remove(vrf, prefix),
+            Entry::Station(vrf, vlan, mac, to) => self.bridge.set_station(vrf, vlan, mac, to),
+            Entry::Flood(vrf, vlan, to, gets_copy) => self.bridge.set_flood(vrf, vlan, to, gets_copy),
         }
-        for (segment, flood) in &directory.floods {
-            let destination = Destination { carrier: segment.carrier, terminal: flood.terminal };
-            tables.bridge.add_flood(segment.vrf, segment.vlan, destination);
-        }
-        Ok(tables)
+    }
+
+    pub fn exact_route(&self, vrf: Vrf, prefix: IpNet) -> Option<Target> {
+        self.routes
+            .covering(vrf, prefix)
+            .filter(|found| found.prefix_len == prefix.prefix_len())
+            .map(|found| found.target)
     }
 
     fn add_ground_routes(&mut self) -> Result<(), Finding> {
@@ -116,7 +97,7 @@ impl Tables {
                 if let Some(other) =
                     self.routes.insert(interface.vrf, prefix, target).filter(|&other| other != target)
                 {
-                    let other = self.describe(other, &BTreeMap::new());
+                    let other = self.describe(other);
                     return Err(interface.place.finding(format!(
                         "{prefix} already leads to {other}; to keep both, put them in different VRFs"
                     )));
@@ -126,15 +107,9 @@ impl Tables {
         Ok(())
     }
 
-    fn describe(&self, target: Target, terminals: &BTreeMap<String, TerminalPlan>) -> String {
+    pub fn describe(&self, target: Target) -> String {
         match target {
-            Target::Terminal { destination, .. } => {
-                let name = terminals
-                    .iter()
-                    .find(|(_, terminal)| terminal.occupant.destination == destination)
-                    .map(|(name, _)| name.as_str());
-                format!("terminal {:?}", name.unwrap_or_default())
-            }
+            Target::Terminal { .. } => "a terminal".into(),
             Target::Link(id) | Target::Gateway(id, _) => {
                 format!("port {:?}", self.layout.port(self.layout.interface(id).port).name)
             }

@@ -1,33 +1,58 @@
 //! One terminal, as its carrier and the tables need it.
 
 use gsehub_engine::classify::{Destination, Vrf};
-use gsehub_engine::schedule::{TerminalConfig, TerminalId};
+use gsehub_engine::schedule::TerminalConfig;
 use gsehub_wire::gse::Label;
+use gsehub_wire::net::MacAddr;
 
+use super::floods::Segment;
 use super::{Finding, Layout, Occupant, Place};
-use crate::spec::{BridgeSpec, Prefix, TerminalSpec};
+use crate::spec::{BridgeSpec, TerminalSpec, VlanId};
 
-#[derive(Debug, Clone, PartialEq)]
+const MAX_DESCRIPTION_LEN: usize = 4096;
+
+#[derive(Debug, Clone)]
 pub(crate) struct TerminalPlan {
     pub occupant: Occupant,
+    pub spec: TerminalSpec,
     pub(super) vrf: Vrf,
-    pub(super) routes: Box<[Prefix]>,
-    pub(super) bridge: Box<[BridgeSpec]>,
-    pub(super) members: Box<[String]>,
+    pub(super) mtu: u16,
+}
+
+fn vlan_of(bridge: &BridgeSpec) -> u16 {
+    bridge.vlan.map_or(0, VlanId::as_u16)
+}
+
+impl TerminalPlan {
+    /// Each with the place of its entry under `bridge`, and its VLAN.
+    pub(super) fn stations(&self) -> impl Iterator<Item = (usize, u16, MacAddr)> {
+        let bridges = self.spec.bridge.iter().enumerate();
+        bridges.flat_map(|(index, bridge)| bridge.macs.iter().map(move |&mac| (index, vlan_of(bridge), mac)))
+    }
+
+    pub(super) fn segments(&self) -> impl Iterator<Item = Segment> {
+        let (vrf, carrier, stream) =
+            (self.vrf, self.occupant.destination.carrier, self.occupant.config.stream);
+        self.spec.bridge.iter().map(move |bridge| Segment { vrf, vlan: vlan_of(bridge), carrier, stream })
+    }
 }
 
 impl Layout {
-    /// `place_on` gives the terminal its id on the carrier of that number.
+    /// `place_on` gives the terminal its place on the carrier of that number.
     pub(super) fn terminal(
         &self,
         name: &str,
         spec: &TerminalSpec,
-        place_on: impl FnOnce(u16) -> TerminalId,
+        place_on: impl FnOnce(u16) -> Destination,
     ) -> Result<TerminalPlan, Finding> {
         let place = Place::named("terminals", name)?;
-        let names = self.carriers.iter().map(|carrier| carrier.name.as_str());
-        let index = place.at("carrier").find("carrier", &spec.carrier, names)?;
-        let (carrier, plans, groups) = (&self.carriers[index], &self.services.plans, &self.services.groups);
+        let names = self.carriers.values().map(|carrier| carrier.name.as_str());
+        let missing = || place.at("carrier").missing("carrier", &spec.carrier, names);
+        let (slot, carrier) = self.carriers.find(&spec.carrier).ok_or_else(missing)?;
+        let (plans, groups) = (&self.services.plans, &self.services.groups);
+        if spec.description.as_ref().is_some_and(|description| description.len() > MAX_DESCRIPTION_LEN) {
+            return Err(place.at("description").finding(format!("the limit is {MAX_DESCRIPTION_LEN} bytes")));
+        }
 
         let mut config = TerminalConfig::new(spec.label.unwrap_or(Label::NONE));
         config.stream = carrier.stream(spec.stream.as_deref(), &place)?;
@@ -42,13 +67,10 @@ impl Layout {
         }
         let source = carrier.modcods.source(spec, config.stream.into(), &place)?;
         let vrf = self.find_vrf(spec.vrf.as_deref(), &place)?;
-        let destination = Destination { carrier: index as u16, terminal: place_on(index as u16) };
-        Ok(TerminalPlan {
-            occupant: Occupant { destination, config, source },
-            vrf,
-            routes: spec.routes[..].into(),
-            bridge: spec.bridge[..].into(),
-            members: spec.members[..].into(),
-        })
+        // Sized for a six-byte label, which a packet to a group gets whatever the terminal has.
+        let longest =
+            carrier.config.streams[usize::from(config.stream)].options.limits().longest_pdu(Label::BROADCAST);
+        let occupant = Occupant { destination: place_on(slot), config, source };
+        Ok(TerminalPlan { occupant, spec: spec.clone(), vrf, mtu: carrier.mtu.min(longest as u16) })
     }
 }

@@ -53,7 +53,11 @@ impl Workers {
                     .flat_map(|carrier| &carrier.signalling)
                     .any(|signalling| signalling.input.port.is_none())
                 || spec.reports.iter().any(|reports| reports.input.port.is_none());
-        Ok(Self { dpdk, has_kernel: dpdk == 0 || has_sockets || !devices().all(is_dpdk), cores })
+        Ok(Self {
+            dpdk,
+            has_kernel: dpdk == 0 || spec.is_managed || has_sockets || !devices().all(is_dpdk),
+            cores,
+        })
     }
 
     pub fn uses_dpdk(&self) -> bool {
@@ -77,6 +81,9 @@ impl Workers {
         turn: usize,
         place: &Place,
     ) -> Result<WorkerId, Finding> {
+        place.ensure(port_workers.is_some() || self.has_kernel, || {
+            "the first socket of a hub takes a restart".into()
+        })?;
         let Some(core) = core else {
             return Ok(port_workers.map_or(self.kernel(), |workers| workers[turn % workers.len()]));
         };

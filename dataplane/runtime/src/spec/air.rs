@@ -7,6 +7,7 @@ use gsehub_wire::bbframe::{Framing, RollOff};
 use gsehub_wire::gse::Label;
 use gsehub_wire::modcod::{FrameLength, ModcodName, Standard};
 use gsehub_wire::net::MacAddr;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -14,7 +15,7 @@ use super::{
     Prefix, Rate, ReportSpec, Size, SymbolRate, VlanId,
 };
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CarrierSpec {
     #[serde(default)]
@@ -56,7 +57,7 @@ pub struct CarrierSpec {
 }
 
 /// Each datagram becomes a PDU.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SignallingSpec {
     pub input: ListenSpec,
@@ -68,7 +69,7 @@ pub struct SignallingSpec {
     pub pir: Option<Rate>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct OutputSpec {
     /// Unset, frames leave through a socket of the kernel.
@@ -82,7 +83,7 @@ pub struct OutputSpec {
     pub segment: Option<Bounded<16, 9000>>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Transport {
     #[default]
@@ -90,7 +91,7 @@ pub enum Transport {
     Tcp,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct StreamSpec {
     pub isi: Option<u8>,
@@ -108,14 +109,14 @@ impl Default for StreamSpec {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Encapsulation {
     Gse,
     GseHem,
 }
 
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct QueueSpec {
     /// For each terminal and class.
@@ -134,7 +135,7 @@ pub struct QueueSpec {
     pub ecn: Option<bool>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ReceiverSpec {
     pub input: InputSpec,
@@ -159,7 +160,7 @@ pub struct ReceiverSpec {
     pub core: Option<u32>,
 }
 
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct InputSpec {
     /// Unset, frames arrive through a socket of the kernel.
@@ -172,32 +173,41 @@ pub struct InputSpec {
     pub skip: Option<u8>,
 }
 
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct TerminalSpec {
     pub carrier: String,
     /// Needed only where the carrier has several.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub stream: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub label: Option<Label>,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub routes: Vec<Prefix>,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub bridge: Vec<BridgeSpec>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub vrf: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub group: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub plan: Option<String>,
     /// Fixed, in place of link adaptation.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub modcod: Option<ModcodName>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub min_modcod: Option<ModcodName>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub max_modcod: Option<ModcodName>,
     /// Makes it a multicast channel, at the MODCOD of the weakest of these terminals.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub members: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
 }
 
 /// A VLAN that reaches a terminal, and the stations of it that are behind the terminal.
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct BridgeSpec {
     /// Unset, it is the untagged frames.

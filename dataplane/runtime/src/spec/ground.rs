@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use gsehub_wire::net::MacAddr;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Address, Bounded, DeviceName, OneOrMany, Prefix, VlanId};
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PortSpec {
     pub device: DeviceName,
@@ -46,7 +47,7 @@ impl PortSpec {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum PortMode {
     #[default]
@@ -55,7 +56,7 @@ pub enum PortMode {
     Bridged,
 }
 
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct NetworkSpec {
     pub addresses: Vec<Address>,
@@ -68,7 +69,7 @@ pub struct NetworkSpec {
     pub mss_clamp: Option<Bounded<536, 9560>>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RouteSpec {
     pub to: Prefix,

@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use gsehub_wire::modcod::{FrameLength, Modcod, ModcodName};
 use gsehub_wire::text::ParseError;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Decibels, Endpoint, Listen, Period, VlanId};
@@ -25,7 +26,7 @@ pub enum Mode {
     Ccm,
 }
 
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AcmSpec {
     pub margin_down: Option<Decibels>,
@@ -38,7 +39,7 @@ pub struct AcmSpec {
     pub loop_delay: Option<Period>,
 }
 
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct PacingSpec {
     pub trim_ppm: f64,
@@ -49,7 +50,7 @@ pub struct PacingSpec {
 }
 
 /// Where a hub takes reports.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ReportsSpec {
     pub input: ListenSpec,
@@ -59,7 +60,7 @@ pub struct ReportsSpec {
 }
 
 /// How a receiver reports its link.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ReportSpec {
     /// Our name at the hub.
@@ -73,7 +74,7 @@ pub struct ReportSpec {
 }
 
 /// An input of UDP datagrams.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ListenSpec {
     /// Unset, they arrive through a socket of the kernel.
@@ -103,4 +104,5 @@ impl fmt::Display for FrameName {
     }
 }
 
-gsehub_wire::serde_as_text!(FrameName);
+gsehub_wire::serde_as_text!(FrameName, "QPSK 1/2 short");
+gsehub_wire::schema_as!(Mode, { "enum": ["acm", "vcm", "ccm", "ACM", "VCM", "CCM"] });

@@ -3,6 +3,7 @@
 //! Each value checks itself as it is read. How they fit together is checked by [`crate::survey`].
 
 mod air;
+mod change;
 mod ground;
 mod link;
 mod service;
@@ -10,6 +11,7 @@ mod units;
 mod values;
 
 pub use air::*;
+pub use change::{Change, Edits};
 pub use ground::*;
 pub use link::*;
 pub use service::*;
@@ -21,9 +23,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use gsehub_engine::classify::Class;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Spec {
     pub workers: WorkersSpec,
@@ -37,9 +40,31 @@ pub struct Spec {
     pub groups: BTreeMap<String, GroupSpec>,
     pub plans: BTreeMap<String, PlanSpec>,
     pub terminals: BTreeMap<String, TerminalSpec>,
+    /// Keeps buffers and a worker for sockets ready for what may be added, and lets a carrier wait for its output.
+    #[serde(skip)]
+    pub is_managed: bool,
 }
 
 impl Spec {
+    /// The part that no [`Change`] can touch.
+    pub fn fixed_part(&self) -> Self {
+        let (workers, dpdk, ports, reports) =
+            (self.workers.clone(), self.dpdk.clone(), self.ports.clone(), self.reports.clone());
+        Self { workers, dpdk, ports, reports, is_managed: self.is_managed, ..Self::default() }
+    }
+
+    pub(crate) fn without_terminals(&self) -> Self {
+        Self {
+            carriers: self.carriers.clone(),
+            receivers: self.receivers.clone(),
+            classes: self.classes.clone(),
+            rules: self.rules.clone(),
+            groups: self.groups.clone(),
+            plans: self.plans.clone(),
+            ..self.fixed_part()
+        }
+    }
+
     /// The files that it names, which [`crate::Hub::start`] reads.
     pub fn key_files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         let reports = self.receivers.values_mut().flat_map(|receiver| &mut receiver.report);
@@ -50,7 +75,7 @@ impl Spec {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct WorkersSpec {
     /// A worker is pinned to each. With none, one worker takes the last core allowed.
@@ -69,7 +94,7 @@ impl Default for WorkersSpec {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct DpdkSpec {
     /// Unset, they are used if enough are free.

@@ -7,6 +7,7 @@ use std::str::FromStr;
 use gsehub_engine::classify::Class;
 use gsehub_wire::net::ip;
 use gsehub_wire::text::ParseError;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::values::serde_as_number_or_text;
@@ -14,7 +15,7 @@ use super::{Bounded, Burst, OneOrMany, Percent, Period, Prefix, Rate};
 
 pub type Weight = Bounded<1, 1000>;
 
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct PlanSpec {
     pub cir: Option<Rate>,
@@ -27,7 +28,7 @@ pub struct PlanSpec {
 }
 
 /// Its rates hold on each carrier by itself.
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct GroupSpec {
     pub cir: Option<Rate>,
@@ -41,7 +42,7 @@ pub struct GroupSpec {
 }
 
 /// What plans and groups have in common. Flattening it into them would let unknown keys through.
-#[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct RatesSpec {
     pub cir: Option<Rate>,
@@ -71,7 +72,7 @@ impl GroupSpec {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct ClassSpec {
     /// Code points that it takes from the classes that have them by default.
@@ -82,7 +83,7 @@ pub struct ClassSpec {
 }
 
 /// A packet matches if it meets one item of each key that is given.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RuleSpec {
     pub class: Class,
@@ -190,4 +191,4 @@ impl fmt::Display for PortRange {
     }
 }
 
-serde_as_number_or_text!(Dscp, Protocol, PortRange);
+serde_as_number_or_text!(Dscp = "EF", Protocol = "udp", PortRange = "16384-32767");

@@ -236,4 +236,12 @@ impl fmt::Display for Percent {
     }
 }
 
-serde_as_number_or_text!(SymbolRate, Rate, Size, Period, Burst, Decibels, Percent);
+serde_as_number_or_text!(
+    SymbolRate = "45 Msps",
+    Rate = "10 Mbit/s",
+    Size = "1 MiB",
+    Period = "500 ms",
+    Burst = "50 ms",
+    Decibels = "0.5 dB",
+    Percent = "30%"
+);

@@ -1,5 +1,6 @@
 //! Numbers, addresses and device names that check themselves.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
@@ -7,6 +8,7 @@ use std::str::FromStr;
 use gsehub_wire::serde_as_text;
 use gsehub_wire::text::ParseError;
 use ipnet::IpNet;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{self, Deserializer, IntoDeserializer, Visitor};
 use serde::{Deserialize, Serialize};
 
@@ -45,7 +47,9 @@ pub fn number_or_text<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
 
 /// Written as its `Display` text, and read from text or a number.
 macro_rules! serde_as_number_or_text {
-    ($($type:ty),*) => {$(
+    ($($type:ty = $example:literal),*) => {$(
+        gsehub_wire::schema_as!($type, { "type": ["string", "number"], "examples": [$example] });
+
         impl serde::Serialize for $type {
             fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
@@ -93,9 +97,37 @@ impl<'de, const MIN: u32, const MAX: u32> Deserialize<'de> for Bounded<MIN, MAX>
     }
 }
 
+impl<const MIN: u32, const MAX: u32> JsonSchema for Bounded<MIN, MAX> {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        format!("From{MIN}To{MAX}").into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({ "type": ["integer", "string"], "minimum": MIN, "maximum": MAX })
+    }
+}
+
 /// A list, which may be written without brackets when it has one item.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub struct OneOrMany<T>(pub Vec<T>);
+
+impl<T: JsonSchema> JsonSchema for OneOrMany<T> {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        format!("OneOrMany{}", T::schema_name()).into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        json_schema!({ "anyOf": [generator.subschema_for::<T>(), generator.subschema_for::<Vec<T>>()] })
+    }
+}
 
 impl<T> Default for OneOrMany<T> {
     fn default() -> Self {
@@ -268,16 +300,16 @@ impl fmt::Display for DeviceName {
 }
 
 macro_rules! display_inner {
-    ($($type:ty),*) => {$(
+    ($($type:ty = $example:literal),*) => {$(
         impl fmt::Display for $type {
             fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
                 self.0.fmt(formatter)
             }
         }
-        serde_as_text!($type);
+        serde_as_text!($type, $example);
     )*};
 }
 
-display_inner!(Address, Prefix, Endpoint);
-serde_as_text!(DeviceName);
-serde_as_number_or_text!(Listen);
+display_inner!(Address = "192.0.2.1/24", Prefix = "10.17.0.0/24", Endpoint = "127.0.0.1:5000");
+serde_as_text!(DeviceName, "tun:sat0");
+serde_as_number_or_text!(Listen = "127.0.0.1:5001");

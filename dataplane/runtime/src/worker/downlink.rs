@@ -2,12 +2,13 @@
 
 use gsehub_engine::reassemble::{Received, Receiver, ReceiverCounters};
 use gsehub_wire::Simd;
-use gsehub_wire::bbframe::{Deframer, Frame};
+use gsehub_wire::bbframe::{Deframer, Frame, Framing};
 
 use crate::io::socket::{Arrival, FrameSource};
-use crate::layout::ReceiverPlan;
+use crate::layout::{InputPath, ReceiverPlan};
 
 pub struct Downlink {
+    input: (InputPath, Option<Framing>),
     deframer: Deframer,
     receiver: Receiver,
     /// Of the last frame that gave one, since it was last taken.
@@ -19,6 +20,7 @@ pub struct Downlink {
 impl Downlink {
     pub fn new(plan: &ReceiverPlan, socket: Option<FrameSource>) -> Self {
         Self {
+            input: (plan.input, plan.framing),
             deframer: Deframer::new(plan.framing),
             receiver: Receiver::new(plan.config.clone(), Simd::detect()),
             cni_db: None,
@@ -36,6 +38,15 @@ impl Downlink {
             Arrival::Datagram(datagram) => self.deframer.push_datagram(datagram, each),
             Arrival::Bytes(bytes) => self.deframer.push_bytes(bytes, each),
             Arrival::Closed => self.deframer.finish(each),
+        }
+    }
+
+    /// A connection to the same source stays up, and its frames go on.
+    pub(super) fn take_over(&mut self, old: &mut Self) {
+        self.receiver.take_over(&mut old.receiver);
+        if self.input == old.input {
+            std::mem::swap(&mut self.deframer, &mut old.deframer);
+            std::mem::swap(&mut self.socket, &mut old.socket);
         }
     }
 

@@ -11,6 +11,7 @@ use gsehub_wire::net::icmp::{self, Problem};
 use gsehub_wire::net::{MacAddr, ethernet, fragment, ip};
 
 use super::forward::Origin;
+use super::tap::Seen;
 use super::{Handoff, Router};
 use crate::io::{Buffer, LARGE, Pool};
 use crate::layout::{InterfaceId, Layout, Tables, Target};
@@ -155,12 +156,15 @@ impl<P: Pool> Router<P> {
         packet: Packet<P::Buffer>,
     ) {
         let carrier = usize::from(destination.carrier);
-        let Some(uplink) = &mut self.uplinks[carrier] else {
-            return self.outlet.hand_off(
-                self.layout.carriers[carrier].worker,
-                Handoff::Queue { destination, class, packet },
-            );
+        let Some(uplink) = self.uplinks.get_mut(carrier) else {
+            return match self.layout.carriers.get(carrier).filter(|plan| plan.worker != self.outlet.worker) {
+                Some(plan) => {
+                    self.outlet.hand_off(plan.worker, Handoff::Queue { destination, class, packet })
+                }
+                None => self.outlet.discard(packet.buffer, DropReason::TerminalRemoved),
+            };
         };
+        self.outlet.capture(Seen::Packet { destination, protocol: packet.protocol }, packet.buffer.as_ref());
         let drop = |buffer, reason| self.outlet.discard(buffer, reason);
         uplink.carrier.handle_packet(self.now, destination.terminal, class, packet, drop);
     }

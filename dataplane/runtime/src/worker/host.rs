@@ -10,6 +10,7 @@ use gsehub_wire::net::icmp::{self, Problem};
 use gsehub_wire::net::{MacAddr, ethernet, fragment, ip, neighbour, udp};
 
 use super::forward::{ForUs, Handled, Origin};
+use super::holdings::Holdings;
 use super::{Downlink, Handoff, Ledger, Router, SCRATCH_LEN};
 use crate::io::socket::{Arrival, FrameSource};
 use crate::io::{BURST, Buffer, LARGE, Pool};
@@ -17,19 +18,18 @@ use crate::layout::{Purpose, Tables};
 
 pub struct Host {
     reassembler: IpReassembler,
-    /// A place for each receiver of the hub, filled for ours.
-    downlinks: Vec<Option<Downlink>>,
+    pub downlinks: Holdings<Downlink>,
     /// The sockets of listeners.
-    sockets: Vec<(Purpose, FrameSource)>,
+    pub sockets: Vec<(Purpose, FrameSource)>,
     socket_space: Box<[u8]>,
 }
 
 impl Host {
-    pub fn new(downlinks: Vec<Option<Downlink>>, sockets: Vec<(Purpose, FrameSource)>) -> Self {
+    pub fn new() -> Self {
         Self {
             reassembler: IpReassembler::default(),
-            downlinks,
-            sockets,
+            downlinks: Holdings::new(),
+            sockets: Vec::new(),
             socket_space: vec![0; SCRATCH_LEN].into(),
         }
     }
@@ -102,9 +102,10 @@ impl Host {
     #[inline]
     pub(super) fn poll_sockets<P: Pool>(&mut self, router: &mut Router<P>, tables: &Tables) -> bool {
         let mut busy = false;
-        for receiver in 0..self.downlinks.len() {
+        for turn in 0..self.downlinks.count() {
+            let receiver = self.downlinks.slot(turn);
             for _ in 0..BURST {
-                let Some(downlink) = &mut self.downlinks[receiver] else { break };
+                let Some(downlink) = self.downlinks.get_mut(receiver) else { break };
                 let Some(arrival) = downlink
                     .socket
                     .as_mut()
@@ -138,7 +139,7 @@ impl Host {
     }
 
     pub fn take_cni(&mut self, receiver: usize) -> Option<f64> {
-        self.downlinks[receiver].as_mut()?.cni_db.take()
+        self.downlinks.get_mut(receiver)?.cni_db.take()
     }
 
     pub(super) fn handle_timeout<P: Pool>(&mut self, router: &mut Router<P>) {
@@ -147,7 +148,7 @@ impl Host {
 
     pub fn finish(&mut self, ledger: &mut Ledger) {
         self.reassembler.finish(&mut ledger.drops);
-        self.downlinks.iter_mut().flatten().for_each(Downlink::finish);
+        self.downlinks.values_mut().for_each(Downlink::finish);
     }
 
     pub fn held(&self) -> u64 {
@@ -155,13 +156,11 @@ impl Host {
     }
 
     pub fn receiver_counters(&self, receivers: &mut [ReceiverCounters]) {
-        for (counters, downlink) in receivers.iter_mut().zip(&self.downlinks) {
-            downlink.iter().for_each(|downlink| *counters = downlink.counters());
-        }
+        self.downlinks.iter().for_each(|(slot, downlink)| receivers[slot] = downlink.counters());
     }
 
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        let of_receivers = self.downlinks.iter().flatten().flat_map(|downlink| &downlink.socket);
+        let of_receivers = self.downlinks.iter().flat_map(|(_, downlink)| &downlink.socket);
         of_receivers
             .chain(self.sockets.iter().map(|(_, socket)| socket))
             .flat_map(FrameSource::descriptors)
@@ -171,7 +170,7 @@ impl Host {
 
 /// Acts on a whole packet.
 fn deliver<P: Pool>(
-    downlinks: &mut [Option<Downlink>],
+    downlinks: &mut Holdings<Downlink>,
     router: &mut Router<P>,
     tables: &Tables,
     packet: ip::Packet<'_>,
@@ -189,7 +188,11 @@ fn deliver<P: Pool>(
         let datagram = udp::Datagram::parse(transport.bytes)?;
         let udp_port = datagram.destination_port();
         let receiver = port.and_then(|port| {
-            layout.receivers.iter().position(|receiver| receiver.input.takes(port, destination, udp_port))
+            layout
+                .receivers
+                .iter()
+                .find(|(_, receiver)| receiver.input.takes(port, destination, udp_port))
+                .map(|(slot, _)| usize::from(slot))
         });
         // Reports may come over a return link too. Signalling, which has no authentication, may not.
         let listener = layout.listeners.iter().find(|listener| {
@@ -232,23 +235,23 @@ fn deliver<P: Pool>(
 }
 
 fn pass_datagram<P: Pool>(
-    downlinks: &mut [Option<Downlink>],
+    downlinks: &mut Holdings<Downlink>,
     router: &mut Router<P>,
     tables: &Tables,
     receiver: usize,
     payload: &[u8],
 ) -> Result<(), DropReason> {
-    if let Some(downlink) = &mut downlinks[receiver] {
+    if let Some(downlink) = downlinks.get_mut(receiver) {
         downlink.handle(Arrival::Datagram(payload), |pdu| router.handle_pdu(tables, receiver, pdu));
         return Ok(());
     }
+    let owner = tables.layout.receivers.get(receiver).map(|plan| plan.worker);
+    let owner = owner.filter(|&owner| owner != router.outlet.worker).ok_or(DropReason::Unhandled)?;
     // The deframer joins what is cut here, and no frame is too long for one buffer.
     for piece in payload.chunks(LARGE) {
         router.outlet.ledger.generated += 1;
         if let Some(payload) = router.buffer_with(piece) {
-            router
-                .outlet
-                .hand_off(tables.layout.receivers[receiver].worker, Handoff::Datagram { receiver, payload });
+            router.outlet.hand_off(owner, Handoff::Datagram { receiver, payload });
         }
     }
     Ok(())

@@ -6,20 +6,24 @@
 mod downlink;
 mod egress;
 mod forward;
+mod holdings;
 mod host;
 mod neighbours;
 mod orders;
 mod outlet;
+mod tap;
 mod uplink;
 
 pub use downlink::Downlink;
 pub use forward::bridge_lookup;
 pub use neighbours::HELD;
-pub use orders::{Control, Order, Report};
+pub use orders::{CarrierReport, Control, Order, Report, Surrendered};
 pub use outlet::{Handoff, Ledger, Outlet, PortCounters};
+pub use tap::{Seen, Tap, TapEnd, Wanted};
 pub use uplink::Uplink;
 
 use std::collections::VecDeque;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -29,14 +33,16 @@ use gsehub_wire::{DropReason, Simd, report};
 use rtrb::{Consumer, Producer};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use crate::io::socket::FrameSource;
 use crate::io::{BURST, Buffer, Burst, Pool};
-use crate::layout::{Layout, MAX_RECEIVERS, Purpose, Tables};
+use crate::layout::{Layout, MAX_OBJECTS, Tables};
 use egress::Throttle;
 use forward::ForUs;
+use holdings::Holdings;
 use host::Host;
 use neighbours::Neighbours;
 
+/// The longest sleep of a worker that is woken by all its traffic.
+pub const SLUMBER: Duration = Duration::from_millis(10);
 const HOUSEKEEPING: Nanos = 50 * MILLISECOND;
 /// Holds any IP packet.
 const SCRATCH_LEN: usize = 65_535 + 40;
@@ -52,14 +58,11 @@ pub enum Idle {
     Sleep(Duration),
 }
 
-/// What a worker is made of. The vectors of carriers and receivers have a place for each of the hub's.
+/// What a worker is made of. Its carriers and receivers come as orders.
 pub struct Parts<P: Pool> {
     pub tables: Arc<Tables>,
     pub outlet: Outlet<P>,
     pub inboxes: Vec<Consumer<Handoff<P::Buffer>>>,
-    pub uplinks: Vec<Option<Uplink<P::Buffer>>>,
-    pub downlinks: Vec<Option<Downlink>>,
-    pub sockets: Vec<(Purpose, FrameSource)>,
     pub mailbox: Producer<Letter>,
     pub control: Control,
     pub idle: Idle,
@@ -75,6 +78,10 @@ pub struct Worker<P: Pool> {
     idle: Idle,
     epoch: Instant,
     housekeeping_at: Nanos,
+    /// The time of the turns that found work.
+    busy_for: Nanos,
+    /// Until then it only obeys orders, so that no packet meets tables that are not ready.
+    has_started: bool,
     stopping: bool,
 }
 
@@ -83,7 +90,7 @@ struct Router<P: Pool> {
     layout: Arc<Layout>,
     now: Nanos,
     outlet: Outlet<P>,
-    uplinks: Vec<Option<Uplink<P::Buffer>>>,
+    uplinks: Holdings<Uplink<P::Buffer>>,
     neighbours: Neighbours<P::Buffer>,
     /// Packets addressed to this machine, which the [`Host`] takes after each burst.
     for_us: VecDeque<ForUs<P::Buffer>>,
@@ -102,23 +109,21 @@ struct Router<P: Pool> {
 pub trait AnyWorker: Send {
     /// Returns when told to stop.
     fn run(&mut self);
+    /// For one that has stopped.
+    fn obey(&mut self, order: &mut Order);
     /// Once every worker has stopped, drops and counts all that this one still holds.
     fn finish(&mut self, report: &mut Report);
 }
 
 impl<P: Pool> Worker<P> {
-    pub fn new(
-        Parts { tables, outlet, inboxes, uplinks, downlinks, sockets, mailbox, control, idle, epoch }: Parts<
-            P,
-        >,
-    ) -> Self {
+    pub fn new(Parts { tables, outlet, inboxes, mailbox, control, idle, epoch }: Parts<P>) -> Self {
         let router = Router {
             layout: tables.layout.clone(),
             now: 0,
             // Workers that feed one modulator must not give two datagrams the same identification.
             next_ip_id: u32::from(outlet.worker.0) * 0x1_0000 / tables.layout.workers.count() as u32,
             outlet,
-            uplinks,
+            uplinks: Holdings::new(),
             neighbours: Neighbours::new(),
             for_us: VecDeque::with_capacity(16 * BURST),
             mailbox,
@@ -131,20 +136,26 @@ impl<P: Pool> Worker<P> {
         Self {
             tables,
             router,
-            host: Host::new(downlinks, sockets),
+            host: Host::new(),
             inboxes,
             control,
             idle,
             epoch,
             housekeeping_at: 0,
+            busy_for: 0,
+            has_started: false,
             stopping: false,
         }
     }
 
-    /// Says whether there was work.
-    fn turn(&mut self) -> bool {
-        self.router.now = self.epoch.elapsed().as_nanos() as Nanos;
+    /// Says whether there was work, as `was_busy` does of the turn before.
+    fn turn(&mut self, was_busy: bool) -> bool {
+        let before = std::mem::replace(&mut self.router.now, self.epoch.elapsed().as_nanos() as Nanos);
+        self.busy_for += if was_busy { self.router.now - before } else { 0 };
         let mut busy = self.obey_orders();
+        if !self.has_started {
+            return busy;
+        }
         let Self { tables, router, host, .. } = self;
 
         // Emptied after the orders, so that no packet for a deleted terminal outlives its place.
@@ -181,6 +192,9 @@ impl<P: Pool> Worker<P> {
     }
 
     fn sleep(&self, longest: Duration) {
+        let has_work =
+            self.router.outlet.links() + self.router.uplinks.count() + self.host.downlinks.count() > 0;
+        let longest = if has_work { longest } else { SLUMBER };
         let until_frame = self
             .router
             .next_frame_at()
@@ -188,26 +202,36 @@ impl<P: Pool> Worker<P> {
         let Ok(timeout) = Timespec::try_from(until_frame.map_or(longest, |until| until.min(longest))) else {
             return;
         };
-        let descriptors = self.router.outlet.descriptors().chain(self.host.descriptors());
-        let mut waits: ArrayVec<PollFd<'_>, { 4 * MAX_RECEIVERS }> =
+        let ours =
+            self.router.outlet.descriptors().chain(self.host.descriptors()).take_while(|_| self.has_started);
+        let descriptors = [self.control.doorbell.as_fd()].into_iter().chain(ours);
+        let mut waits: ArrayVec<PollFd<'_>, { 6 * MAX_OBJECTS }> =
             descriptors.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
         // However the wait ends, the next turn looks at everything.
         let _ = rustix::event::poll(&mut waits, Some(&timeout));
+        if !waits[0].revents().is_empty() {
+            let _ = rustix::io::read(&self.control.doorbell, &mut [0; 8]);
+        }
     }
 }
 
 impl<P: Pool> AnyWorker for Worker<P> {
     fn run(&mut self) {
         P::on_this_thread(|| {
-            self.router.announce();
+            let mut busy = false;
             while !self.stopping {
-                match (self.turn(), self.idle) {
+                busy = self.turn(busy);
+                match (busy, self.idle) {
                     (true, _) => {}
                     (false, Idle::Spin) => std::hint::spin_loop(),
                     (false, Idle::Sleep(longest)) => self.sleep(longest),
                 }
             }
         });
+    }
+
+    fn obey(&mut self, order: &mut Order) {
+        Worker::obey(self, order);
     }
 
     fn finish(&mut self, report: &mut Report) {
@@ -224,13 +248,10 @@ impl<P: Pool> AnyWorker for Worker<P> {
             outlet.discard(buffer, DropReason::NoNeighbour);
         }
         self.host.finish(&mut outlet.ledger);
-        // Before the carriers forget their terminals, and so the counters of those.
-        report.add_carriers(uplinks);
-        for uplink in uplinks.iter_mut().flatten() {
+        for uplink in uplinks.values_mut() {
             uplink.carrier.clear(|buffer| outlet.discard(buffer, DropReason::Shutdown));
         }
         outlet.finish();
-        report.carriers_were_emptied();
         self.add_own_counters(report);
     }
 }

@@ -3,6 +3,8 @@
 //! Each order goes back on a second ring when it is done, carrying its answer or whatever it
 //! displaced, so that all memory is allocated and freed off the worker.
 
+use std::any::Any;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use gsehub_engine::Nanos;
@@ -13,15 +15,39 @@ use gsehub_engine::schedule::{Carrier, CarrierCounters, TerminalConfig, Terminal
 use gsehub_wire::DropReason;
 use rtrb::{Consumer, Producer};
 
-use super::{Ledger, PortCounters, Router, Uplink, Worker};
+use super::{Downlink, Ledger, PortCounters, Router, Tap, Uplink, Worker};
 use crate::io::Pool;
-use crate::layout::Tables;
+use crate::io::socket::FrameSource;
+use crate::layout::{Purpose, Tables};
 
 /// Bounds the time that a turn spends on orders.
 const ORDERS_A_TURN: usize = 64;
 
-#[derive(Debug)]
+/// An `Option<Box<Uplink<_>>>` for the back end's buffers, whose type the control thread does not know.
+pub type Surrendered = Box<dyn Any + Send>;
+
 pub enum Order {
+    /// Exchange a carrier for this one, which takes over from it; or for none, to hand it back as it is.
+    Uplink {
+        carrier: u16,
+        uplink: Surrendered,
+    },
+    /// Let a carrier take over from one that another worker had. If there is none, drop what that holds.
+    Inherit {
+        carrier: u16,
+        old: Surrendered,
+    },
+    /// Exchange a receiver in the same way.
+    Downlink {
+        receiver: u16,
+        downlink: Option<Box<Downlink>>,
+    },
+    /// Exchange the sockets of all listeners.
+    Sockets(Vec<(Purpose, FrameSource)>),
+    Tap(Option<Box<Tap>>),
+    /// Fill in the counters of these terminals.
+    Count(Vec<(Destination, TerminalCounters)>),
+    Start,
     Tables(Arc<Tables>),
     Grow {
         carrier: u16,
@@ -53,6 +79,8 @@ pub enum Order {
 pub struct Control {
     pub orders: Consumer<Order>,
     pub done: Producer<Order>,
+    /// Readable when there are orders, for a worker that sleeps.
+    pub doorbell: Arc<OwnedFd>,
 }
 
 /// Counters, with a place made in advance for every port, carrier and receiver of the hub.
@@ -64,6 +92,8 @@ pub struct Report {
     pub ports: Vec<Vec<PortCounters>>,
     pub carriers: Vec<CarrierReport>,
     pub receivers: Vec<ReceiverCounters>,
+    /// By worker.
+    pub busy_for: Vec<Nanos>,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -71,34 +101,6 @@ pub struct CarrierReport {
     pub counters: CarrierCounters,
     pub queued: u64,
     pub trim_ppm: f64,
-    /// Filled as far as it has places.
-    pub terminals: Vec<TerminalCounters>,
-}
-
-impl Report {
-    pub(super) fn add_carriers<B>(&mut self, uplinks: &[Option<Uplink<B>>]) {
-        for (report, uplink) in self.carriers.iter_mut().zip(uplinks) {
-            let Some(Uplink { carrier, .. }) = uplink else { continue };
-            (report.counters, report.queued) = (carrier.counters().clone(), carrier.queued());
-            report.trim_ppm = carrier.clock().trim_ppm();
-            report
-                .terminals
-                .iter_mut()
-                .zip(carrier.terminal_counters())
-                .for_each(|(place, counters)| *place = counters);
-        }
-    }
-
-    /// What was queued has been dropped.
-    pub(super) fn carriers_were_emptied(&mut self) {
-        for carrier in &mut self.carriers {
-            carrier.queued = 0;
-            carrier
-                .terminals
-                .iter_mut()
-                .for_each(|terminal| terminal.dropped += std::mem::take(&mut terminal.queued));
-        }
-    }
 }
 
 impl<P: Pool> Worker<P> {
@@ -111,18 +113,59 @@ impl<P: Pool> Worker<P> {
         for _ in 0..self.control.orders.slots().min(self.control.done.slots()).min(ORDERS_A_TURN) {
             let Ok(mut order) = self.control.orders.pop() else { break };
             self.obey(&mut order);
+            let is_long = matches!(order, Order::Count(_) | Order::Uplink { .. });
             assert!(self.control.done.push(order).is_ok(), "the room was counted");
+            if is_long {
+                break;
+            }
         }
         true
     }
 
-    fn obey(&mut self, order: &mut Order) {
+    pub(super) fn obey(&mut self, order: &mut Order) {
         let Router { uplinks, outlet, now, .. } = &mut self.router;
         let mut on = |carrier: u16, act: &mut dyn FnMut(&mut Carrier<P::Buffer>)| {
-            uplinks[usize::from(carrier)].iter_mut().for_each(|uplink| act(&mut uplink.carrier));
+            uplinks.get_mut(carrier.into()).into_iter().for_each(|uplink| act(&mut uplink.carrier));
         };
         match order {
-            Order::Tables(tables) => std::mem::swap(&mut self.tables, tables),
+            Order::Tables(tables) => {
+                // The old tables keep the old layout from being freed here.
+                self.router.layout = tables.layout.clone();
+                std::mem::swap(&mut self.tables, tables);
+            }
+            Order::Uplink { carrier, uplink } => {
+                let other = Self::uplink_in(uplink);
+                uplinks.exchange((*carrier).into(), other);
+                if let (Some(new), Some(old)) = (uplinks.get_mut((*carrier).into()), other) {
+                    new.take_over(old, outlet);
+                }
+            }
+            Order::Inherit { carrier, old } => {
+                match (uplinks.get_mut((*carrier).into()), Self::uplink_in(old)) {
+                    (Some(new), Some(old)) => new.take_over(old, outlet),
+                    (None, Some(old)) => {
+                        old.carrier.clear(|buffer| outlet.discard(buffer, DropReason::TerminalRemoved))
+                    }
+                    (_, None) => {}
+                }
+            }
+            Order::Downlink { receiver, downlink } => {
+                self.host.downlinks.exchange((*receiver).into(), downlink);
+                if let (Some(new), Some(old)) = (self.host.downlinks.get_mut((*receiver).into()), downlink) {
+                    new.take_over(old);
+                }
+            }
+            Order::Sockets(sockets) => std::mem::swap(&mut self.host.sockets, sockets),
+            Order::Tap(tap) => std::mem::swap(&mut outlet.tap, tap),
+            Order::Count(terminals) => {
+                for (place, counters) in terminals {
+                    on(place.carrier, &mut |carrier| *counters = carrier.counters_of(place.terminal));
+                }
+            }
+            Order::Start => {
+                self.has_started = true;
+                self.router.announce();
+            }
             Order::Grow { carrier, table } => on(*carrier, &mut |carrier| carrier.grow(table)),
             Order::SetTerminal(to, config, reach) => {
                 on(to.carrier, &mut |carrier| carrier.set_terminal(to.terminal, config, *reach));
@@ -140,18 +183,25 @@ impl<P: Pool> Worker<P> {
             }
             Order::Measure { receiver, cni_db } => *cni_db = self.host.take_cni(*receiver),
             Order::Send(vrf, packet) => self.router.send_made(&self.tables, packet, *vrf),
-            Order::Report(report) => {
-                report.add_carriers(uplinks);
-                self.add_own_counters(report);
-            }
+            Order::Report(report) => self.add_own_counters(report),
             Order::Drain => self.router.draining = true,
             Order::Stop => self.stopping = true,
         }
     }
 
+    fn uplink_in(surrendered: &mut Surrendered) -> &mut Option<Box<Uplink<P::Buffer>>> {
+        surrendered.downcast_mut().expect("a hub has one back end")
+    }
+
     pub(super) fn add_own_counters(&self, report: &mut Report) {
-        let router = &self.router;
-        let in_carriers: u64 = router.uplinks.iter().flatten().map(|uplink| uplink.carrier.queued()).sum();
+        let (router, mut in_carriers) = (&self.router, 0);
+        for (slot, Uplink { carrier, .. }) in router.uplinks.iter() {
+            let (counters, queued, trim_ppm) =
+                (carrier.counters().clone(), carrier.queued(), carrier.clock().trim_ppm());
+            report.carriers[slot] = CarrierReport { counters, queued, trim_ppm };
+            in_carriers += queued;
+        }
+        report.busy_for[router.outlet.worker.index()] = self.busy_for;
         report.ledger += &router.outlet.ledger;
         report.queued += in_carriers
             + router.outlet.unsent()

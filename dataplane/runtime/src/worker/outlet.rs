@@ -14,6 +14,7 @@ use gsehub_wire::net::MacAddr;
 use gsehub_wire::{DropReason, Drops};
 use rtrb::{Producer, PushError};
 
+use super::tap::{Seen, Tap};
 use crate::io::{Burst, Link, Pool};
 use crate::layout::{InterfaceId, Layout, PortId, WorkerId};
 
@@ -122,6 +123,7 @@ enum Way {
 pub struct Outlet<P: Pool> {
     pub worker: WorkerId,
     pub ledger: Ledger,
+    pub(super) tap: Option<Box<Tap>>,
     pool: P,
     links: Vec<OwnedLink<P>>,
     /// By port.
@@ -142,7 +144,7 @@ impl<P: Pool> Outlet<P> {
             .iter()
             .map(|port| Way::Through(port.workers[worker.index() % port.workers.len()]))
             .collect();
-        Self { worker, ledger: Ledger::default(), pool, links: Vec::new(), ways, rings }
+        Self { worker, ledger: Ledger::default(), tap: None, pool, links: Vec::new(), ways, rings }
     }
 
     pub fn add_link(&mut self, port: PortId, queue: usize, link: Box<dyn Link<P>>) {
@@ -201,7 +203,15 @@ impl<P: Pool> Outlet<P> {
     }
 
     #[inline]
+    pub(super) fn capture(&mut self, seen: Seen, bytes: &[u8]) {
+        if let Some(tap) = &mut self.tap {
+            tap.offer(seen, bytes);
+        }
+    }
+
+    #[inline]
     pub fn discard(&mut self, buffer: P::Buffer, reason: DropReason) {
+        self.capture(Seen::Drop(reason), buffer.as_ref());
         self.ledger.drops.count(reason);
         self.pool.give(buffer);
     }
@@ -211,7 +221,7 @@ impl<P: Pool> Outlet<P> {
     pub fn release(&mut self, buffer: P::Buffer, unsent: Option<DropReason>) {
         match unsent {
             None => self.ledger.encapsulated += 1,
-            Some(reason) => self.ledger.drops.count(reason),
+            Some(reason) => return self.discard(buffer, reason),
         }
         self.pool.give(buffer);
     }
@@ -221,7 +231,7 @@ impl<P: Pool> Outlet<P> {
     pub fn settle(&mut self, buffer: P::Buffer, outcome: Result<(), DropReason>) {
         match outcome {
             Ok(()) => self.ledger.consumed += 1,
-            Err(reason) => self.ledger.drops.count(reason),
+            Err(reason) => return self.discard(buffer, reason),
         }
         self.pool.give(buffer);
     }

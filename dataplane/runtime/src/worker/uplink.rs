@@ -2,10 +2,12 @@
 
 use gsehub_engine::Nanos;
 use gsehub_engine::schedule::Carrier;
+use gsehub_wire::DropReason;
 use gsehub_wire::bbframe::MAX_FRAMED_LEN;
 use gsehub_wire::net::{ethernet, udp};
 
 use super::egress::Exit;
+use super::tap::Seen;
 use super::{Outlet, Router};
 use crate::io::socket::FrameSender;
 use crate::io::{Buffer, Pool};
@@ -27,10 +29,20 @@ impl<B: Buffer> Uplink<B> {
         Self { carrier, output, socket, frame_number: 0 }
     }
 
+    /// A connection to the same modulator stays up.
+    pub(super) fn take_over<P: Pool<Buffer = B>>(&mut self, old: &mut Self, outlet: &mut Outlet<P>) {
+        self.carrier.take_over(&mut old.carrier, |buffer, reason| outlet.discard(buffer, reason));
+        self.frame_number = old.frame_number;
+        if self.output.path == old.output.path {
+            std::mem::swap(&mut self.socket, &mut old.socket);
+        }
+    }
+
     /// Writes the frame that is due, with its framing, and says how long that came to.
     #[inline]
     fn build<P: Pool<Buffer = B>>(
         &mut self,
+        slot: usize,
         now: Nanos,
         target: &mut [u8],
         outlet: &mut Outlet<P>,
@@ -38,7 +50,10 @@ impl<B: Buffer> Uplink<B> {
         let framing = self.output.framing;
         let release = |buffer, unsent| outlet.release(buffer, unsent);
         let frame = self.carrier.poll_frame(now, &mut target[framing.prefix_len()..], release)?;
-        framing.write(target, frame.modcod.acm_byte(self.carrier.pilots()), self.frame_number);
+        let acm = frame.modcod.acm_byte(self.carrier.pilots());
+        outlet
+            .capture(Seen::Frame { carrier: slot as u16, acm }, &target[framing.prefix_len()..][..frame.len]);
+        framing.write(target, acm, self.frame_number);
         self.frame_number = self.frame_number.wrapping_add(1);
         Some(framing.prefix_len() + frame.len)
     }
@@ -46,16 +61,17 @@ impl<B: Buffer> Uplink<B> {
 
 impl<P: Pool> Router<P> {
     pub(super) fn next_frame_at(&self) -> Option<Nanos> {
-        self.uplinks.iter().flatten().filter_map(|uplink| uplink.carrier.next_frame_at()).min()
+        self.uplinks.iter().filter_map(|(_, uplink)| uplink.carrier.next_frame_at()).min()
     }
 
     /// Says whether any were due.
     #[inline]
     pub(super) fn send_due_frames(&mut self) -> bool {
         let mut busy = false;
-        for carrier in 0..self.uplinks.len() {
+        for turn in 0..self.uplinks.count() {
+            let carrier = self.uplinks.slot(turn);
             for _ in 0..FRAMES_A_TURN {
-                let Some(Uplink { carrier: scheduler, output, .. }) = &mut self.uplinks[carrier] else {
+                let Some(Uplink { carrier: scheduler, output, .. }) = self.uplinks.get_mut(carrier) else {
                     break;
                 };
                 if !scheduler.is_frame_due(self.now, |buffer, unsent| self.outlet.release(buffer, unsent)) {
@@ -83,11 +99,13 @@ impl<P: Pool> Router<P> {
             return false;
         }
         let (Some(uplink), Some(mut buffer)) =
-            (&mut self.uplinks[carrier], self.outlet.take(headers_len + MAX_FRAMED_LEN))
+            (self.uplinks.get_mut(carrier), self.outlet.take(headers_len + MAX_FRAMED_LEN))
         else {
             return false;
         };
-        let Some(len) = uplink.build(self.now, &mut buffer.as_mut()[headers_len..], &mut self.outlet) else {
+        let Some(len) =
+            uplink.build(carrier, self.now, &mut buffer.as_mut()[headers_len..], &mut self.outlet)
+        else {
             self.outlet.give(buffer);
             return true;
         };
@@ -112,9 +130,9 @@ impl<P: Pool> Router<P> {
         let mut scratch = std::mem::take(&mut self.scratch);
         let headers_len =
             if let OutputPath::Port { flow, .. } = output.path { flow.headers_len() } else { 0 };
-        let built = self.uplinks[carrier]
-            .as_mut()
-            .and_then(|uplink| uplink.build(self.now, &mut scratch[headers_len..], &mut self.outlet));
+        let built = self.uplinks.get_mut(carrier).and_then(|uplink| {
+            uplink.build(carrier, self.now, &mut scratch[headers_len..], &mut self.outlet)
+        });
         let len = built.unwrap_or(0);
         for start in (0..len).step_by(output.segment) {
             // Each datagram's headers overwrite the end of the piece before, which has been sent.
@@ -122,13 +140,15 @@ impl<P: Pool> Router<P> {
             if let OutputPath::Port { interface, next_hop, flow } = output.path {
                 flow.write(packet, self.fresh_ip_id() as u16, udp::Checksum::Computed);
                 self.emit_own(packet, Exit::on_link(&self.layout, interface, next_hop));
-            } else if let Some(Uplink { socket: Some(socket), .. }) = &mut self.uplinks[carrier] {
+            } else if let Some(Uplink { socket: Some(socket), .. }) = self.uplinks.get_mut(carrier) {
                 let ledger = &mut self.outlet.ledger;
                 ledger.generated += 1;
                 match socket.send(packet) {
                     Ok(()) => ledger.transmitted += 1,
                     Err(reason) => ledger.drops.count(reason),
                 }
+            } else {
+                self.outlet.ledger.count_unsent(DropReason::OutputDown);
             }
         }
         self.scratch = scratch;
@@ -136,10 +156,11 @@ impl<P: Pool> Router<P> {
 
     /// Keeps the way to each modulator open, so that no frame waits for ARP or a connection.
     pub(super) fn tend_outputs(&mut self) {
-        for carrier in 0..self.uplinks.len() {
-            match &mut self.uplinks[carrier] {
+        for turn in 0..self.uplinks.count() {
+            let carrier = self.uplinks.slot(turn);
+            match self.uplinks.get_mut(carrier) {
                 Some(Uplink { socket: Some(socket), .. }) => socket.keep_up(self.now),
-                &mut Some(Uplink {
+                Some(&mut Uplink {
                     output: Output { path: OutputPath::Port { interface, next_hop, .. }, .. },
                     ..
                 }) => _ = self.resolve(interface, next_hop),

@@ -115,4 +115,4 @@ impl fmt::Display for Framing {
     }
 }
 
-crate::serde_as_text!(Framing);
+crate::serde_as_text!(Framing, "l2");

@@ -83,3 +83,5 @@ impl RollOffReader {
         Some(RollOff(self.bits? + if self.low_range { 3 } else { 0 }))
     }
 }
+
+crate::schema_as!(RollOff, { "type": "number", "examples": [0.2], "minimum": 0.04, "maximum": 0.36 });

@@ -113,10 +113,10 @@ impl fmt::Debug for Label {
     }
 }
 
-crate::serde_as_text!(Label);
+crate::serde_as_text!(Label, "02:00:00:00:00:11");
 
 /// The labels that a receiver listens to. The default passes everything.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct LabelFilter {
     /// Sorted.
     labels: Vec<Label>,

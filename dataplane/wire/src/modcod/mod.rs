@@ -22,7 +22,7 @@ pub enum Standard {
     S2x,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum FrameLength {
     /// 64,800 coded bits.
@@ -205,4 +205,5 @@ impl fmt::Display for ModcodName {
     }
 }
 
-crate::serde_as_text!(ModcodName);
+crate::serde_as_text!(ModcodName, "8PSK 3/4");
+crate::schema_as!(Standard, { "enum": ["dvb-s2", "dvb-s2x", "DVB-S2", "DVB-S2X"] });

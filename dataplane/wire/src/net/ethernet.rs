@@ -75,7 +75,7 @@ impl fmt::Debug for MacAddr {
     }
 }
 
-crate::serde_as_text!(MacAddr);
+crate::serde_as_text!(MacAddr, "02:00:00:00:00:aa");
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Header {

@@ -2,18 +2,18 @@
 
 use std::fmt::{self, Write};
 
-use super::plot::escape;
 use crate::config::printable;
 
-pub struct Table {
-    pub title: &'static str,
-    pub header: &'static [&'static str],
+pub struct Table<'a> {
+    /// It may be empty.
+    pub title: &'a str,
+    pub header: &'a [&'a str],
     /// The first so many columns are names, and the rest numbers.
     pub names: usize,
     pub rows: Vec<Vec<String>>,
 }
 
-impl Table {
+impl Table<'_> {
     fn header(&self) -> Vec<String> {
         self.header.iter().map(|&name| name.into()).collect()
     }
@@ -33,13 +33,15 @@ impl Table {
     }
 }
 
-impl fmt::Display for Table {
+impl fmt::Display for Table<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let header = self.header();
         let rows = || [&header].into_iter().chain(&self.rows);
         let width = |column: usize| rows().map(|row| row[column].chars().count()).max().unwrap_or(0);
         let widths: Vec<usize> = (0..header.len()).map(width).collect();
-        writeln!(out, "\n{}", self.title)?;
+        if !self.title.is_empty() {
+            writeln!(out, "\n{}", self.title)?;
+        }
         for row in rows() {
             for (column, (cell, &width)) in row.iter().map(|cell| printable(cell)).zip(&widths).enumerate() {
                 if column < self.names {
@@ -52,4 +54,9 @@ impl fmt::Display for Table {
         }
         Ok(())
     }
+}
+
+/// For HTML.
+pub fn escape(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }

@@ -1,0 +1,36 @@
+// The audit log: who changed what.
+
+import { get } from "./api.js";
+import { empty, html, number, table, update } from "./dom.js";
+
+/**
+ * @typedef {object} Revision
+ * @property {number} revision
+ * @property {string} time
+ * @property {string} who
+ * @property {string} from
+ * @property {string} request
+ * @property {string[]} changes
+ * @property {number} change_count
+ */
+
+const NAMED = 3;
+
+/** @type {(revision: Revision) => { cells: import("./dom.js").Child[] }} */
+function row({ revision, time, who, from, request, changes, change_count }) {
+  const more = change_count > NAMED ? ` and ${number(change_count - NAMED)} more` : "";
+  const [when, what] = [new Date(time).toLocaleString("en-GB"), changes.slice(0, NAMED).join(", ") + more];
+  return { cells: [revision, when, who, from, html("code", {}, request), what] };
+}
+
+/** @type {() => import("./dom.js").View} */
+export function log() {
+  const element = html("section", { class: "card flush" });
+  async function refresh() {
+    /** @type {{ items: Revision[] }} */
+    const { items } = await get("revisions");
+    const headings = [">Revision", "Time", "Token", "From", "Request", "Changes"];
+    update(element, items.length ? table(headings, items.map(row)) : empty("Nothing has been changed yet."));
+  }
+  return { element, refresh };
+}

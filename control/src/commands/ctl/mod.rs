@@ -1,0 +1,239 @@
+//! `gsehub ctl`: every route of the REST interface, from the command line.
+
+mod args;
+pub mod client;
+mod files;
+pub mod import;
+pub mod show;
+
+pub use args::Args;
+
+use std::fmt;
+use std::io::{BufRead, BufReader, Read, Write};
+
+use anyhow::{Context, ensure};
+use serde::Serialize;
+use serde_json::{Value, json};
+use ureq::http::Method;
+
+use crate::config::printable;
+use crate::manage::Kind;
+use crate::output::{Output, is_standard_output};
+use crate::report::Printer;
+use args::{Action, Edit, Explain, Many, Named, Tokens};
+use client::{Ask, Client, escaped};
+
+const PAGE: usize = 5000;
+
+/// An answer, as it came and as text.
+#[derive(Serialize)]
+#[serde(transparent)]
+struct Report {
+    json: Value,
+    #[serde(skip)]
+    text: String,
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.text)
+    }
+}
+
+impl Report {
+    fn new(json: Value, show: impl FnOnce(&Value) -> String) -> Self {
+        Self { text: show(&json), json }
+    }
+}
+
+impl Named {
+    fn path(&self) -> String {
+        format!("{}/{}", self.kind.key(), escaped(&self.name))
+    }
+}
+
+pub fn run(args: &Args, printer: Printer) -> anyhow::Result<()> {
+    let client = Client::new(&args.connection)?;
+    let keys = |ask| anyhow::Ok(Report::new(client.json(ask)?, show::keys));
+    let report = match &args.action {
+        Action::List { kind, search, carrier, group, plan, stale, limit } => {
+            let filters = [("q", search), ("carrier", carrier), ("group", group), ("plan", plan)];
+            let ask = || {
+                filters
+                    .iter()
+                    .fold(Ask::get(kind.key()), |ask, (key, value)| ask.with(key, value.as_ref()))
+                    .with("stale", stale.then_some(true))
+            };
+            Report::new(list(&client, ask, limit.unwrap_or(usize::MAX))?, |page| show::list(*kind, page))
+        }
+        Action::Get(object) => object_report(&client, Ask::get(&object.path()))?,
+        Action::State(object) => keys(Ask::get(&format!("{}/state", object.path())))?,
+        Action::Put(edit) => change_one(&client, Method::PUT, edit)?,
+        Action::Patch(edit) => change_one(&client, Method::PATCH, edit)?,
+        Action::Delete { object, if_match } => deleted(
+            &client,
+            Ask::new(Method::DELETE, &object.path()).if_match(if_match.as_deref()),
+            &object.name,
+        )?,
+        Action::Link { terminal, esn0_db } => {
+            let path = format!("{}/{}/link", Kind::Terminals.key(), escaped(terminal));
+            let ask = esn0_db.map_or(Ask::get(&path), |level| {
+                Ask::new(Method::PUT, &path).body(&json!({ "esn0_db": level }))
+            });
+            Report::new(client.json(ask)?, show::link)
+        }
+        Action::Links { file } => {
+            keys(Ask::new(Method::POST, "links").body(&json!({ "esn0_db": files::read(file)?.0 })))?
+        }
+        Action::Buffer { carrier, milliseconds } => keys(
+            Ask::new(Method::PUT, &format!("carriers/{}/buffer", escaped(carrier)))
+                .body(&json!({ "milliseconds": milliseconds })),
+        )?,
+        Action::Config => Report::new(client.json(Ask::get("config"))?, show::toml),
+        Action::Apply(many) => change_many(&client, Ask::new(Method::PUT, "config"), many)?,
+        Action::Bulk(many) => change_many(&client, Ask::new(Method::POST, "bulk"), many)?,
+        Action::Import { many, carrier, encoding } => {
+            let sheet = import::Sheet::load(&many.file, carrier.as_deref(), encoding.as_deref())?;
+            let ask = Ask::new(Method::PATCH, "config")
+                .with("dry_run", many.dry_run.then_some(true))
+                .body(&sheet.patch());
+            Report::new(client.json(ask).map_err(|error| sheet.locate(error))?, show::differences)
+        }
+        Action::Revisions { limit, before } => Report::new(
+            client.json(Ask::get("revisions").with("limit", Some(limit)).with("before", *before))?,
+            show::revisions,
+        ),
+        Action::Rollback { revision, dry_run } => {
+            let ask = Ask::new(Method::POST, &format!("revisions/{revision}/rollback"))
+                .with("dry_run", dry_run.then_some(true));
+            Report::new(client.json(ask)?, show::differences)
+        }
+        Action::Stats { terminals } => keys(Ask::get("stats").with("terminals", Some(terminals)))?,
+        Action::Overview => {
+            let json = client.json(Ask::get("overview"))?;
+            Report { text: show::overview(&serde_json::from_value(json.clone())?), json }
+        }
+        Action::Events { seconds } => {
+            return follow(client.open(Ask::get("events").with("seconds", *seconds))?.0, printer.json);
+        }
+        Action::Explain(question) => Report::new(client.json(explain(question))?, show::explanation),
+        Action::Capture { what, output, carrier, terminal, count, seconds } => {
+            let is_terminal = std::io::IsTerminal::is_terminal(&std::io::stdout());
+            ensure!(
+                !is_standard_output(output) || !is_terminal,
+                "give -o a file, or pipe it into `wireshark -k -i -`"
+            );
+            let ask = Ask::get("capture")
+                .with("what", Some(what))
+                .with("count", Some(count))
+                .with("seconds", Some(seconds));
+            let file = Output::create(output, "".as_ref())?;
+            return save(
+                client.open(ask.with("carrier", carrier.as_ref()).with("terminal", terminal.as_ref()))?.0,
+                file,
+            );
+        }
+        Action::Tokens(Tokens::List) => Report::new(client.json(Ask::get("tokens"))?, show::tokens),
+        Action::Tokens(Tokens::Create { name, role, group }) => {
+            let made = client.json(
+                Ask::new(Method::POST, "tokens").body(&json!({ "name": name, "role": role, "group": group })),
+            )?;
+            Report::new(made, |made| format!("{}\n", show::cell(&made["token"])))
+        }
+        Action::Tokens(Tokens::Delete { name }) => {
+            deleted(&client, Ask::new(Method::DELETE, &format!("tokens/{}", escaped(name))), name)?
+        }
+        Action::Whoami => keys(Ask::get("whoami"))?,
+        Action::Health => keys(Ask::get("/healthz"))?,
+        Action::Ready => keys(Ask::get("/readyz"))?,
+        Action::Metrics => {
+            let text = std::io::read_to_string(client.open(Ask::get("/metrics"))?.0)?;
+            Report { json: json!({ "metrics": text }), text }
+        }
+        Action::Openapi => {
+            Report::new(client.json(Ask::get("/openapi.json"))?, |document| format!("{document:#}\n"))
+        }
+    };
+    printer.print(&report)
+}
+
+/// Follows the pages, and joins them into one.
+fn list(client: &Client, ask: impl Fn() -> Ask, limit: usize) -> anyhow::Result<Value> {
+    let (mut items, mut after) = (Vec::new(), None);
+    loop {
+        let mut page = client.json(
+            ask()
+                .with("state", Some(true))
+                .with("limit", Some(PAGE.min(limit - items.len())))
+                .with("after", after),
+        )?;
+        items.append(page["items"].as_array_mut().context("the answer is no list")?);
+        after = page["next"].as_str().map(String::from);
+        if after.is_none() || items.len() >= limit {
+            page["items"] = items.into();
+            return Ok(page);
+        }
+    }
+}
+
+fn object_report(client: &Client, ask: Ask) -> anyhow::Result<Report> {
+    let (object, etag) = client.tagged_json(ask)?;
+    Ok(Report::new(object, |object| {
+        format!("# ETag {}\n{}", printable(&etag.unwrap_or_default()), show::toml(object))
+    }))
+}
+
+fn deleted(client: &Client, ask: Ask, name: &str) -> anyhow::Result<Report> {
+    client
+        .json(ask)
+        .map(|_| Report { json: json!({ "deleted": name }), text: format!("Deleted {}.\n", printable(name)) })
+}
+
+fn change_one(
+    client: &Client,
+    method: Method,
+    Edit { object, keys, file, if_match }: &Edit,
+) -> anyhow::Result<Report> {
+    let mut body = file.as_deref().map(files::read).transpose()?.map_or(json!({}), |(body, _)| body);
+    keys.iter().try_for_each(|key| files::set_key(&mut body, key))?;
+    object_report(client, Ask::new(method, &object.path()).body(&body).if_match(if_match.as_deref()))
+}
+
+fn change_many(client: &Client, ask: Ask, Many { file, dry_run }: &Many) -> anyhow::Result<Report> {
+    let (body, source) = files::read(file)?;
+    // An export that failed leaves such a file, and applying it would delete everything.
+    ensure!(body.as_object().is_some_and(|sections| !sections.is_empty()), "{} is empty", file.display());
+    let changed = client.json(ask.with("dry_run", dry_run.then_some(true)).body(&body));
+    Ok(Report::new(changed.map_err(|error| files::locate(source.as_ref(), error))?, show::differences))
+}
+
+fn explain(question: &Explain) -> Ask {
+    let Explain { address, source, dscp, protocol, source_port, destination_port, vlan, vrf } = question;
+    let keys = ["source", "dscp", "protocol", "source_port", "destination_port", "vlan", "vrf"];
+    let given = keys.into_iter().zip([source, dscp, protocol, source_port, destination_port, vlan, vrf]);
+    given.fold(Ask::get("explain").with("address", Some(address)), |ask, (key, value)| {
+        ask.with(key, value.as_ref())
+    })
+}
+
+fn follow(stream: impl Read, as_json: bool) -> anyhow::Result<()> {
+    for line in BufReader::new(stream).lines() {
+        if let Some(event) = line.context("the stream of events has broken off")?.strip_prefix("data: ") {
+            writeln!(
+                std::io::stdout(),
+                "{}",
+                if as_json { event.into() } else { show::event(&serde_json::from_str(event)?) }
+            )?;
+        }
+    }
+    Ok(())
+}
+
+fn save(mut stream: impl Read, mut file: Output) -> anyhow::Result<()> {
+    let mut piece = vec![0; 1 << 16];
+    while let len @ 1.. = stream.read(&mut piece).context("the capture has broken off")? {
+        file.write(&piece[..len])?;
+        file.flush()?;
+    }
+    file.commit()
+}

@@ -1,0 +1,71 @@
+//! Gives the state's folder to the management plane, and shuts that in.
+
+use std::fs::{self, DirBuilder};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, lchown};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use nix::unistd::{self, User};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use super::Settings;
+use super::store::DATABASE;
+
+/// `None` unless this process is root's, as nobody else can change user.
+fn user(settings: &Settings) -> anyhow::Result<Option<User>> {
+    let missing =
+        || format!("there is no user {:?}; name one with `user` under `[management]`", settings.user);
+    unistd::geteuid().is_root().then(|| User::from_name(&settings.user)?.with_context(missing)).transpose()
+}
+
+pub fn prepare_folder(settings: &Settings) -> anyhow::Result<()> {
+    let (folder, shown) = (&settings.state_dir, settings.state_dir.display());
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+    made.with_context(|| format!("cannot make the `state_dir` {shown}"))?;
+    let Some(User { uid, gid, .. }) = user(settings)? else { return Ok(()) };
+    let names =
+        fs::read_dir(folder)?.map(|entry| Ok(entry?.file_name())).collect::<std::io::Result<Vec<_>>>()?;
+    let is_for_state =
+        names.iter().any(|name| name == DATABASE) || names.iter().all(|name| name == "lost+found");
+    ensure!(
+        is_for_state || fs::metadata(folder)?.uid() == uid.as_raw(),
+        "the `state_dir` {shown} holds other files, and would be given to user {:?}; name an empty or new folder",
+        settings.user
+    );
+    // A backup that root has restored is root's.
+    let restored = [DATABASE.into(), format!("{DATABASE}-journal")].map(|name| folder.join(name));
+    let restored = restored
+        .into_iter()
+        .filter(|path| path.symlink_metadata().is_ok_and(|file| file.is_file() && file.nlink() == 1));
+    for path in restored.chain([folder.join(".")]) {
+        lchown(&path, Some(uid.as_raw()), Some(gid.as_raw()))
+            .with_context(|| format!("cannot hand over {}", path.display()))?;
+    }
+    Ok(())
+}
+
+/// Gives up root, while there is only one thread. Returns where the state's folder is then.
+pub fn drop_privileges(settings: &Settings) -> anyhow::Result<PathBuf> {
+    let mut folder = settings.state_dir.clone();
+    if let Some(User { uid, gid, .. }) = user(settings)? {
+        // Some containers forbid it.
+        if std::os::unix::fs::chroot(&folder).is_ok() {
+            folder = Path::new("/").into();
+            std::env::set_current_dir(&folder)?;
+        }
+        let dropped =
+            unistd::setgroups(&[]).and_then(|()| unistd::setgid(gid)).and_then(|()| unistd::setuid(uid));
+        dropped.with_context(|| format!("cannot become user {:?}", settings.user))?;
+    }
+    rustix::thread::set_no_new_privs(true)?;
+    Ok(folder)
+}
+
+/// Keeps out of the workers' way, as far as the machine allows.
+pub fn step_aside(busy_cores: &[usize]) {
+    let mut cores = sched_getaffinity(None).unwrap_or_default();
+    busy_cores.iter().filter(|&&core| core < CpuSet::MAX_CPU).for_each(|&core| cores.unset(core));
+    // This fails if no core is left, and then all stay allowed.
+    let _ = sched_setaffinity(None, &cores);
+    let _ = rustix::process::nice(5);
+}

@@ -1,0 +1,140 @@
+//! Makes what a worker needs to run a carrier or a receiver, with its sockets.
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::sync::Arc;
+
+use gsehub_engine::acm::Adapter;
+use socket2::Socket;
+
+use super::reporter::Reporter;
+use crate::io::Buffer;
+use crate::io::socket::{FrameSender, FrameSource};
+use crate::layout::{CarrierPlan, Directory, Finding, InputPath, Layout, Output, OutputPath, Place, Purpose};
+use crate::worker::{Downlink, Surrendered, Uplink};
+
+/// The places that a carrier starts with. Moving its terminals into a larger table stalls its worker.
+const LEAST_ROOM: usize = 1 << 17;
+
+/// A carrier that is about to run.
+pub(super) struct Launch<'a> {
+    pub directory: &'a Directory,
+    pub slot: u16,
+    pub links: &'a Adapter,
+    pub socket: Option<FrameSender>,
+}
+
+pub(super) struct Fittings {
+    make_uplink: fn(Option<(Launch<'_>, usize)>) -> Surrendered,
+    /// Kept here too, so that a successor can listen where its predecessor still does.
+    bound: Vec<(InputPath, Arc<Socket>)>,
+    /// The places in each carrier's table.
+    rooms: BTreeMap<u16, usize>,
+}
+
+/// All that a new layout needs of the machine.
+#[derive(Default)]
+pub(super) struct Opened {
+    /// The carriers and receivers that are new or differ.
+    pub carriers: Vec<(u16, Option<FrameSender>)>,
+    pub receivers: Vec<(u16, Box<Downlink>)>,
+    pub sockets: Vec<(Purpose, FrameSource)>,
+    pub reporters: Vec<Reporter>,
+    pub bound: Vec<(InputPath, Arc<Socket>)>,
+}
+
+fn make_uplink<B: Buffer>(launch: Option<(Launch<'_>, usize)>) -> Surrendered {
+    Box::new(launch.map(|(Launch { directory, slot, links, socket }, room)| {
+        let plan = &directory.layout().carriers[slot.into()];
+        let carrier = directory.carrier::<B>(slot, &plan.config, room, links);
+        Box::new(Uplink::new(carrier, plan.output.unwrap_or(Output::NOWHERE), socket))
+    }))
+}
+
+impl Fittings {
+    pub fn new<B: Buffer>() -> Self {
+        Self { make_uplink: make_uplink::<B>, bound: Vec::new(), rooms: BTreeMap::new() }
+    }
+
+    pub fn uplink(&mut self, launch: Launch<'_>) -> Surrendered {
+        let room = (2 * launch.directory.places.span(launch.slot)).max(LEAST_ROOM);
+        self.rooms.insert(launch.slot, room);
+        (self.make_uplink)(Some((launch, room)))
+    }
+
+    pub fn no_uplink(&self) -> Surrendered {
+        (self.make_uplink)(None)
+    }
+
+    /// The larger room that a carrier needs for so many places, if it has too little.
+    pub fn more_room(&mut self, carrier: u16, places: usize) -> Option<usize> {
+        let room = self.rooms.get_mut(&carrier).filter(|room| **room < places)?;
+        *room = 4 * places;
+        Some(*room)
+    }
+
+    pub fn keep(&mut self, bound: Vec<(InputPath, Arc<Socket>)>) {
+        self.bound = bound;
+    }
+
+    /// Changes nothing that runs.
+    pub fn open(&self, old: &Layout, new: &Layout) -> Result<Opened, Finding> {
+        new.check_outputs()?;
+        let mut opened = Opened { reporters: Reporter::all(new)?, ..Opened::default() };
+        for (slot, plan) in
+            new.carriers.iter().filter(|&(slot, plan)| old.carriers.get(slot.into()) != Some(plan))
+        {
+            opened.carriers.push((slot, sender(plan)?));
+        }
+        for (slot, plan) in new.receivers.iter() {
+            let socket =
+                self.source(plan.input, &Place::new("receivers").at(&plan.name).at("input"), &mut opened)?;
+            if old.receivers.get(slot.into()) != Some(plan) {
+                opened.receivers.push((slot, Downlink::new(plan, socket).into()));
+            }
+        }
+        for listener in &new.listeners {
+            let socket = self.source(listener.input, &listener.place, &mut opened)?;
+            opened.sockets.extend(socket.map(|socket| (listener.purpose, socket)));
+        }
+        Ok(opened)
+    }
+
+    fn source(
+        &self,
+        input: InputPath,
+        place: &Place,
+        opened: &mut Opened,
+    ) -> Result<Option<FrameSource>, Finding> {
+        let (listen, transport) = match input {
+            InputPath::Port { .. } => return Ok(None),
+            InputPath::Connect(server) => return Ok(Some(FrameSource::connect(server))),
+            InputPath::Socket { listen, transport } => (listen, transport),
+        };
+        let refusal = |error: std::io::Error| {
+            let message = |advice| format!("cannot listen on {listen}: {error}; {advice}");
+            match error.kind() {
+                ErrorKind::AddrInUse => {
+                    place.conflict(message("stop the program that has it, or choose another port"))
+                }
+                _ => place.finding(message("choose an address of this machine, and a port from 1024 up")),
+            }
+        };
+        let socket = match self.bound.iter().find(|(other, _)| *other == input) {
+            Some((_, socket)) => socket.clone(),
+            None => FrameSource::bind(listen, transport).map_err(refusal)?.into(),
+        };
+        opened.bound.push((input, socket.clone()));
+        FrameSource::sharing(&socket, transport).map(Some).map_err(refusal)
+    }
+}
+
+fn sender(plan: &CarrierPlan) -> Result<Option<FrameSender>, Finding> {
+    let Some(Output { path: OutputPath::Socket { to, transport }, .. }) = plan.output else {
+        return Ok(None);
+    };
+    FrameSender::open(to, transport).map(Some).map_err(|error| {
+        let place = Place::new("carriers").at(&plan.name).at("output");
+        place.finding(format!("cannot send to {to}: {error}; check the kernel's routes"))
+    })
+}
