@@ -39,7 +39,7 @@ lint:
 
 bench:
 	scripts/setup build
-	cargo bench --locked --package gsehub-benches
+	cargo bench --locked --package gsehub-benches --package gsehub
 
 fuzz:
 	scripts/setup build

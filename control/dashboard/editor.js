@@ -9,7 +9,7 @@ import { button, html, showDialog } from "./dom.js";
  * @property {string} key
  * @property {string} label
  * @property {string} [hint]
- * @property {"list" | "quantity"} [form] Text, unless set.
+ * @property {"list" | "number"} [form] Text, unless set.
  * @property {string} [names] The kind of object that it names.
  * @property {boolean} [required]
  */
@@ -22,7 +22,7 @@ export const asText = (value) => (Array.isArray(value) ? value.join(", ") : Stri
 function asValue({ form }, text) {
   if (text === "") return null;
   if (form === "list") return text.split(/[\s,;]+/).filter(Boolean);
-  return form === "quantity" && /^\d+(\.\d+)?$/.test(text) ? Number(text) : text;
+  return form === "number" && /^\d+(\.\d+)?$/.test(text) ? Number(text) : text;
 }
 
 /**

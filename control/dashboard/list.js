@@ -39,6 +39,7 @@ export function list({ form, mayChange, headings, cells, filter }) {
   const [count, body] = [html("span", { class: "count" }), html("section", { class: "card flush" })];
   const back = button("Previous", () => turnTo(starts.slice(0, -1)));
   const on = button("Next", () => next && turnTo([...starts, next]));
+  back.disabled = on.disabled = true;
   const add = mayChange && button(`Add a ${form.noun}`, () => edit(form).then(again), "primary");
   const tools = html(
     "div",

@@ -6,12 +6,12 @@ import { list } from "./list.js";
 
 /** @type {import("./editor.js").Field[]} */
 const FIELDS = [
-  { key: "weight", label: "Weight", hint: "1", form: "quantity" },
-  { key: "cir", label: "Committed rate", hint: "10 Mbit/s, or 4 Msps", form: "quantity" },
-  { key: "cir_burst", label: "Committed burst", hint: "20 ms", form: "quantity" },
-  { key: "pir", label: "Peak rate", hint: "unlimited", form: "quantity" },
-  { key: "pir_burst", label: "Peak burst", hint: "20 ms", form: "quantity" },
-  { key: "priority_cap", label: "Priority cap, %", hint: "80", form: "quantity" },
+  { key: "weight", label: "Weight", hint: "1", form: "number" },
+  { key: "cir", label: "Committed rate", hint: "10 Mbit/s, or 4 Msps" },
+  { key: "cir_burst", label: "Committed burst", hint: "20 ms" },
+  { key: "pir", label: "Peak rate", hint: "unlimited" },
+  { key: "pir_burst", label: "Peak burst", hint: "20 ms" },
+  { key: "priority_cap", label: "Priority cap, %", hint: "80", form: "number" },
 ];
 
 /** @type {(grant: import("./api.js").Grant) => import("./dom.js").View} */

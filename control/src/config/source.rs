@@ -95,7 +95,11 @@ pub fn reword(message: &str) -> String {
                 quoted.collect::<Vec<_>>().join(", ")
             ),
         },
-        _ => message.replacen("missing field", "missing key", 1),
+        _ => match message.split_once("expected struct ") {
+            Some((found, _)) if found.starts_with("invalid type") => format!("{found}expected a table"),
+            Some(_) => "expected a table".into(),
+            None => message.replacen("missing field", "missing key", 1),
+        },
     }
 }
 

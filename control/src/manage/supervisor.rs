@@ -85,30 +85,29 @@ impl Supervisor {
         let thread = std::thread::Builder::new()
             .name("supervisor".into())
             .spawn(move || supervise(&theirs, &asked))?;
-        let first = requests.recv();
+        let (request, first) = requests.recv().ok().unzip();
         let mut supervisor = Self {
             shared,
             requests: Some(requests),
             thread: Some(thread),
-            first: None,
+            first,
             file: config.spec.clone(),
             folder: config.folder(),
             url: String::new(),
             watched_at: None,
             has_changed: false,
         };
-        match first {
-            Ok((Request::Ready { address, tag, stored }, answer)) => {
+        match request {
+            Some(Request::Ready { address, tag, stored }) => {
                 let objects = supervisor.note_ready(address, &tag, stored);
                 supervisor.shared.lock().setup.running = Some(tag);
-                supervisor.first = Some(answer);
                 let spec = objects.map_or_else(
                     || config.spec.clone(),
                     |objects| objects.into_spec(config.spec.fixed_part()),
                 );
                 Ok((supervisor, spec))
             }
-            Ok((Request::Failed(reason), _)) => bail!(reason),
+            Some(Request::Failed(reason)) => bail!(reason),
             _ => bail!("the management plane ended before it was ready"),
         }
     }

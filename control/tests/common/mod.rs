@@ -1,8 +1,15 @@
 //! What every test of the program needs.
+#![allow(dead_code, unused_imports, reason = "each suite uses a part")]
 
+mod folder;
+
+pub use folder::Folder;
+
+use std::ffi::OsString;
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process::{Child, Command, Output};
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
@@ -23,8 +30,21 @@ pub fn available(what: &str, is_there: bool) -> bool {
     is_there
 }
 
+pub fn is_root() -> bool {
+    available("root", rustix::process::geteuid().is_root())
+}
+
+/// With the program under test, and the tools that `scripts/setup` fetches.
+pub fn search_path() -> OsString {
+    let (ours, rest) = (
+        [Path::new(GSEHUB).with_file_name(""), repository().join("target/tools/bin")],
+        std::env::var_os("PATH").unwrap(),
+    );
+    std::env::join_paths(ours.into_iter().chain(std::env::split_paths(&rest))).unwrap()
+}
+
 pub fn has_tools(tools: &[&str]) -> bool {
-    let folders: Vec<PathBuf> = std::env::split_paths(&std::env::var_os("PATH").unwrap()).collect();
+    let folders: Vec<PathBuf> = std::env::split_paths(&search_path()).collect();
     tools.iter().all(|tool| available(tool, folders.iter().any(|folder| folder.join(tool).exists())))
 }
 
@@ -43,4 +63,25 @@ pub fn succeed(command: &mut Command) -> String {
 #[track_caller]
 pub fn json(text: &str) -> Value {
     serde_json::from_str(text).unwrap()
+}
+
+/// It ends with the test.
+pub struct Process(pub Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub fn comes_true(mut holds: impl FnMut() -> bool) -> bool {
+    let start = Instant::now();
+    while !holds() {
+        if start.elapsed() > Duration::from_secs(20) {
+            return false;
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    true
 }

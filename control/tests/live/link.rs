@@ -20,7 +20,7 @@ use crate::namespaces::*;
 const HOSTS: [&str; 4] = ["10.17.0.2", "2001:db8:17::2", "10.18.0.2", "2001:db8:18::2"];
 
 fn can_run() -> bool {
-    available("root", rustix::process::geteuid().is_root()) && has_tools(&["ip", "ethtool", "ping", "iperf3"])
+    is_root() && has_tools(&["ip", "ethtool", "ping", "iperf3"])
 }
 
 fn example(name: &str) -> String {

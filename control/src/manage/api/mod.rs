@@ -29,7 +29,7 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, on};
 use http_body_util::BodyExt;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout_at};
 
 use super::App;
@@ -111,8 +111,8 @@ async fn handle(app: Arc<App>, route: Arc<Route>, request: Request) -> Response 
             app.monitor.is_watched.store(true, Ordering::Relaxed);
             parts.extensions.get::<server::Trust>().into_iter().for_each(server::Trust::give);
         }
-        let _turn = if route.body_limit > SMALL_BODY { LARGE_BODIES.acquire().await.ok() } else { None };
-        let call = Call::new(app, &route, grant, parts, read(&mut body, route.body_limit).await?)?;
+        let (bytes, _turn) = read(&mut body, route.body_limit).await?;
+        let call = Call::new(app, &route, grant, parts, bytes)?;
         if route.is_quick {
             return (route.handler)(call);
         }
@@ -127,8 +127,9 @@ async fn handle(app: Arc<App>, route: Arc<Route>, request: Request) -> Response 
     response
 }
 
-async fn read(body: &mut Body, limit: usize) -> Result<Vec<u8>, Problem> {
-    let (started, mut bytes) = (Instant::now(), Vec::new());
+/// A large body comes with one of the turns of [`LARGE_BODIES`].
+async fn read(body: &mut Body, limit: usize) -> Result<(Vec<u8>, Option<SemaphorePermit<'static>>), Problem> {
+    let (mut started, mut bytes, mut turn) = (Instant::now(), Vec::new(), None);
     let too_large = || {
         Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("this route takes a body of up to {limit} bytes"))
     };
@@ -139,12 +140,16 @@ async fn read(body: &mut Body, limit: usize) -> Result<Vec<u8>, Problem> {
         let deadline = started + BODY_GRACE + Duration::from_secs_f64(bytes.len() as f64 / SLOWEST_BODY);
         let frame = timeout_at(deadline.min(Instant::now() + BODY_GRACE), body.frame()).await;
         match frame.map_err(|_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body came too slowly"))? {
-            None => return Ok(bytes),
+            None => return Ok((bytes, turn)),
             Some(Err(_)) => return Err(Problem::new(StatusCode::BAD_REQUEST, "the body was cut short")),
             Some(Ok(frame)) => bytes.extend_from_slice(&frame.into_data().unwrap_or_default()),
         }
         if bytes.len() > limit {
             return Err(too_large());
+        }
+        if bytes.len() > SMALL_BODY && turn.is_none() {
+            turn = LARGE_BODIES.acquire().await.ok();
+            started = Instant::now();
         }
     }
 }

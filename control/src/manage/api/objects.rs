@@ -157,7 +157,8 @@ pub fn put(call: &Call, kind: Kind) -> Answer {
 }
 
 pub fn patch(call: &Call, kind: Kind) -> Answer {
-    let (name, patch): (_, Value) = (call.name.clone(), document::parse(&call.body, &kind.path(&call.name))?);
+    let (name, patch) =
+        (call.name.clone(), Value::Object(document::parse(&call.body, &kind.path(&call.name))?));
     edit(call, kind, true, move |old| document::object(kind, &name, merged(old, &patch)).map(Some))
 }
 

@@ -1,0 +1,11 @@
+//! What the management plane sends to the data plane, after any length and after its own.
+#![no_main]
+
+use std::io::Read;
+
+use gsehub::manage::protocol::{self, Request};
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let _ = protocol::receive::<Request>(bytes);
+    let _ = protocol::receive::<Request>((bytes.len() as u32).to_be_bytes().chain(bytes));
+});
