@@ -37,7 +37,7 @@ const joined = (parts, separator) => parts.flatMap((part, at) => [at > 0 && sepa
 function brief(schema) {
   const { $ref, type = "any", items, properties, additionalProperties: values } = schema;
   const [name, choices] = [$ref?.split("/").pop(), schema.anyOf ?? schema.oneOf];
-  const words = "const" in schema ? [schema.const] : schema.enum;
+  const words = schema.const === undefined ? schema.enum : [schema.const];
   if (name) return [html("a", { href: `#${name}` }, name)];
   if (choices) return joined(choices.filter((choice) => choice.type !== "null").map(brief), " or ");
   if (words) return [words.map((word) => JSON.stringify(word)).join(" or ")];

@@ -106,7 +106,8 @@ impl Batch {
             Ok(edits) => edits,
             Err(problem) => return drop(job.done.send(Err(problem))),
         };
-        let is_structural = edits.0.keys().any(|(kind, _)| !matches!(kind, Kind::Terminals | Kind::Plans));
+        let is_structural =
+            edits.0.keys().any(|(kind, _)| matches!(kind, Kind::Carriers | Kind::Receivers | Kind::Classes));
         let goes_alone = is_structural || job.scope != Scope::Some || job.is_dry_run;
         if !self.jobs.is_empty() && (goes_alone || edits.0.keys().any(|key| self.touched.contains(key))) {
             std::mem::take(self).flush(app);

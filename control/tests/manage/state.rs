@@ -172,3 +172,21 @@ fn instances_share_a_machine_but_no_state() {
         format!("[management]\nstate_dir = 'other'\nlisten = '{}'", &hubs[0].admin.url["http://".len()..]);
     hubs[1].folder.write("taken.toml", taken).fails("run -c taken.toml --seconds 1", 1, &["cannot listen"]);
 }
+
+/// The file stays as it is for ever.
+#[test]
+fn a_state_of_format_1_opens_whole() {
+    let folder = Folder::new();
+    folder.write("hub.toml", MANAGEMENT).write("old.gz", include_bytes!("stored/format-1.db.gz"));
+    let Hub { admin, .. } =
+        &Hub::start(folder, &format!("mkdir state; gunzip < old.gz > state/state.db; {RUN}"));
+    let reseller = admin.with_token("e7d82932663aa352329678d4e8fb76c68815887bfb0837c57d44f54a0d31f777");
+    assert_eq!(reseller.get("terminals/ship")["description"], "Žluťoučký");
+    let way = admin.get("explain?address=10.17.0.1&destination_port=5060");
+    assert_eq!([&way["label"], &way["class"]], ["02:00:00:00:00:11", "voice"]);
+    assert_eq!(admin.get("config")["classes"], json!({ "bulk": { "weight": 7 } }));
+    assert_eq!(admin.get("plans/gold"), json!({ "cir": "1 Mbit/s", "weight": 2 }));
+    assert_eq!(admin.get("revisions")["items"][1]["changes"], json!(["created tokens.north"]));
+    admin.send("POST revisions/1/rollback", "").is(200);
+    assert_eq!(admin.get("plans/gold"), json!({ "cir": "1 Mbit/s" }));
+}

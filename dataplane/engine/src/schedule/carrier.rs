@@ -7,7 +7,7 @@ use gsehub_wire::gse::COMPLETE_HEADER_LEN;
 use gsehub_wire::modcod::Modcod;
 
 use super::clock::SymbolClock;
-use super::config::{CarrierConfig, Fairness, TerminalConfig, TerminalId};
+use super::config::{CarrierConfig, Fairness, Service, TerminalConfig, TerminalId};
 use super::counters::CarrierCounters;
 use super::lanes::{Deadline, LaneId, Lanes, Load};
 use super::level::Account;
@@ -128,6 +128,11 @@ impl<B> Carrier<B> {
     pub fn grow(&mut self, larger: &mut TerminalTable) {
         grow(&mut self.terminals, &mut larger.0);
         self.shares.terminals.grow(&mut larger.1);
+    }
+
+    /// Adds or changes a group, up to [`MAX_GROUPS`](super::MAX_GROUPS).
+    pub fn set_group(&mut self, group: u16, service: &Service) {
+        self.shares.set_group(group, service);
     }
 
     /// Adds or changes a terminal. Its packets stay queued, and the change holds from the next frame.

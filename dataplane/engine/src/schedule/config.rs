@@ -13,6 +13,9 @@ use crate::classify::Class;
 use crate::queue::{CodelConfig, QueueLimits};
 use crate::{MILLISECOND, Nanos, SECOND};
 
+/// The highest number of a group that can be added to a carrier that runs.
+pub const MAX_GROUPS: usize = 4096;
+
 #[derive(Debug, Clone, PartialEq)]
 pub struct CarrierConfig {
     pub symbols_per_second: NonZeroU64,

@@ -143,7 +143,7 @@ impl Level {
     }
 
     pub fn extend_to(&mut self, members: usize) {
-        self.accounts.resize_with(members, Account::default);
+        self.accounts.resize_with(members.max(self.accounts.len()), Account::default);
     }
 
     /// Only while it is withdrawn.

@@ -24,7 +24,8 @@ mod wheel;
 pub use carrier::{Carrier, TerminalTable};
 pub use clock::{Pacing, SymbolClock};
 pub use config::{
-    CarrierConfig, ClassConfig, Fairness, Limit, Rate, Service, StreamConfig, TerminalConfig, TerminalId,
+    CarrierConfig, ClassConfig, Fairness, Limit, MAX_GROUPS, Rate, Service, StreamConfig, TerminalConfig,
+    TerminalId,
 };
 pub use counters::{CarrierCounters, Waits};
 pub use frame::BuiltFrame;

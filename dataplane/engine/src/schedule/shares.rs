@@ -1,6 +1,6 @@
 //! Whose turn it is: committed rates first, then fair shares of the rest, by group and then by terminal.
 
-use super::config::{CarrierConfig, Service, TerminalId};
+use super::config::{CarrierConfig, MAX_GROUPS, Service, TerminalId};
 use super::level::{Basis, Debt, Level, Times};
 use super::meter::{AIR_UNITS, Cap, Cost};
 use crate::{MILLISECOND, Nanos};
@@ -41,24 +41,27 @@ pub(super) struct Shares {
 
 impl Shares {
     pub fn new(config: &CarrierConfig, places: usize) -> Self {
-        let (times, frame_time) = (Times { now: 0, committed: 0 }, config.frame_time());
-        let mut groups = Level::new(1, config.groups.len(), GROUP_SLACK);
-        groups.extend_to(config.groups.len());
-        for (group, service) in (0..).zip(&config.groups) {
-            groups.configure(group, CARRIER, service, frame_time, times);
-        }
-        let (terminals, priority_cap) = (Level::new(config.groups.len(), places, 1), config.priority_cap);
-        Self {
-            groups,
-            terminals,
-            times,
+        let (groups, frame_time) = (config.groups.len().max(1 + MAX_GROUPS), config.frame_time());
+        let mut shares = Self {
+            groups: Level::new(1, groups, GROUP_SLACK),
+            terminals: Level::new(groups, places, 1),
+            times: Times { now: 0, committed: 0 },
             slip: 0,
             patience: (100 * MILLISECOND).max(16 * frame_time),
             frame_time,
             priority: Cap::default(),
             waste: Cap::default(),
-            priority_cap,
-        }
+            priority_cap: config.priority_cap,
+        };
+        (0..).zip(&config.groups).for_each(|(group, service)| shares.set_group(group, service));
+        shares
+    }
+
+    pub fn set_group(&mut self, group: u16, service: &Service) {
+        self.groups.extend_to(usize::from(group) + 1);
+        self.groups.withdraw(group.into());
+        self.groups.configure(group.into(), CARRIER, service, self.frame_time, self.times);
+        self.update(group.into());
     }
 
     /// Only while it is withdrawn.

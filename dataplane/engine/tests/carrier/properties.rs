@@ -21,6 +21,7 @@ const TERMINALS: u32 = 12;
 
 #[derive(Debug, Clone)]
 enum Step {
+    Regroup(u16, Service),
     Offer { id: u32, class: u8, len: usize, count: usize },
     Fade { id: u32, reach: Reach },
     Replan { id: u32, group: u16, service: Service },
@@ -55,6 +56,7 @@ fn any_step() -> impl Strategy<Value = Step> {
         8 => (0..TERMINALS, 0..8u8, len, 1..20usize).prop_map(|(id, class, len, count)| Step::Offer { id, class, len, count }),
         3 => (0..TERMINALS, any_reach()).prop_map(|(id, reach)| Step::Fade { id, reach }),
         1 => (0..TERMINALS, 0..3u16, any_service()).prop_map(|(id, group, service)| Step::Replan { id, group, service }),
+        1 => (0..3u16, any_service()).prop_map(|(group, service)| Step::Regroup(group, service)),
         5 => prop_oneof![0..MILLISECOND, 0..50 * MILLISECOND].prop_map(Step::Wait),
     ]
 }
@@ -139,6 +141,7 @@ proptest! {
                     reaches[id as usize] = reach;
                     carrier.set_reach(TerminalId(id), reach);
                 }
+                Step::Regroup(group, service) => carrier.set_group(group, &service),
                 Step::Replan { id, group, service } => {
                     carrier.set_terminal(TerminalId(id), &terminal(id, group, service), reaches[id as usize]);
                 }

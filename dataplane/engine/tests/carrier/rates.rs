@@ -249,3 +249,22 @@ fn signalling_pays_for_its_whole_frames() {
     );
     assert_near(beam.megabits(9, 2.0..30.0), 0.008, 10.0);
 }
+
+#[test]
+fn a_group_is_added_and_changed_while_its_terminals_are_busy() {
+    let mut beam = Beam::new(&config(10e6));
+    beam.add_busy("8PSK 3/4", 0, Service::default(), 25.0);
+    beam.carrier.set_group(4096, &service(None, bits(1e6), 1));
+    beam.add_busy("8PSK 3/4", 4096, Service::default(), 25.0);
+    let steps = [
+        (service(bits(15e6), bits(15e6), 1), 1.0),
+        (service(None, bits(4e6), 1), 15.0),
+        (Service::default(), 4.0),
+    ];
+    for (step, (next, megabits)) in (1..).zip(steps) {
+        let end = 3.0 * f64::from(step);
+        beam.run_until(end);
+        assert_near(beam.megabits(1, end - 2.5..end), megabits, 2.0);
+        beam.carrier.set_group(4096, &next);
+    }
+}

@@ -29,8 +29,11 @@ impl Core {
 
     pub(super) fn apply(&mut self, change: &Change) -> Result<(), Error> {
         if !change.is_structural() {
-            let edit = self.edit(change)?;
+            let (old, edit) = (self.directory.layout().clone(), self.edit(change)?);
             let Delta { set, removed } = self.directory.settle(edit);
+            if !change.groups.is_empty() {
+                self.set_groups(&old)?;
+            }
             self.set_terminals(set, &removed)?;
             self.publish_edits()?;
             return self.order_owners(
@@ -45,8 +48,8 @@ impl Core {
     }
 
     fn edit(&mut self, change: &Change) -> Result<Edit, Finding> {
-        let layout =
-            (!change.plans.is_empty()).then(|| self.directory.layout().changed(change)).transpose()?;
+        let is_of_services = change.plans.len() + change.groups.len() > 0 || change.rules.is_some();
+        let layout = is_of_services.then(|| self.directory.layout().changed(change)).transpose()?;
         self.directory.edit(layout, &change.terminals)
     }
 
@@ -55,6 +58,20 @@ impl Core {
             self.directory.rebuilt(self.directory.layout().changed(change)?, &change.terminals)?;
         let opened = self.fittings.open(self.directory.layout(), directory.layout())?;
         Ok((directory, edit, opened))
+    }
+
+    fn set_groups(&mut self, old: &Layout) -> Result<(), Error> {
+        let mut orders = Vec::new();
+        for (carrier, plan) in self.directory.layout().carriers.iter() {
+            let before = &old.carriers[carrier.into()].config.groups;
+            let changed = (0..)
+                .zip(&plan.config.groups)
+                .filter(|&(group, new)| before.get(usize::from(group)) != Some(new));
+            orders.extend(
+                changed.map(|(group, &service)| (carrier, Order::SetGroup { carrier, group, service })),
+            );
+        }
+        self.order_owners(orders)
     }
 
     /// A terminal exists before any route leads to it, and until none does.

@@ -75,18 +75,24 @@ impl Directory {
         &self.tables.layout
     }
 
-    /// `layout` may differ from the present one only in its plans.
+    /// `layout` may differ from the present one only in its plans, groups and rules.
     pub fn edit(&mut self, layout: Option<Layout>, edits: &Edits<TerminalSpec>) -> Result<Edit, Finding> {
         let mut edit = Edit { journal_len: self.journal.len(), ..Edit::default() };
         let mut replanned = Vec::new();
         if let Some(layout) = layout {
-            let mut changed: BTreeSet<&String> = self.layout().spec.plans.keys().collect();
-            changed.retain(|&name| layout.spec.plans.get(name) != self.layout().spec.plans.get(name));
-            let users =
-                self.terminals.iter().take_while(|_| !changed.is_empty()).filter(|(name, terminal)| {
-                    terminal.spec.plan.as_ref().is_some_and(|plan| changed.contains(plan))
+            let (old, new) = (&self.layout().spec, &layout.spec);
+            let plans: BTreeSet<&String> =
+                old.plans.keys().filter(|&name| new.plans.get(name) != old.plans.get(name)).collect();
+            let groups: BTreeSet<&String> =
+                old.groups.keys().filter(|&name| !new.groups.contains_key(name)).collect();
+            let users = self.terminals.iter().take_while(|_| plans.len() + groups.len() > 0).filter(
+                |(name, terminal)| {
+                    let TerminalSpec { plan, group, .. } = &terminal.spec;
+                    (plan.iter().any(|plan| plans.contains(plan))
+                        || group.iter().any(|group| groups.contains(group)))
                         && !edits.contains_key(&***name)
-                });
+                },
+            );
             replanned.extend(users.map(|(name, terminal)| (name.clone(), terminal.clone())));
             edit.old_layout = Some(self.layout().clone());
             self.enter(Entry::Layout(layout.into()));

@@ -72,7 +72,7 @@ impl Layout {
             carriers: Slots::default(),
             receivers: Slots::default(),
             listeners: Vec::new(),
-            services: Services::new(&Spec::default())?,
+            services: Services::new(&Spec::default(), &Default::default())?,
         };
         layout.add_ports(&spec.ports)?;
         let mut layout = layout.with_objects(spec.without_terminals())?;
@@ -86,10 +86,13 @@ impl Layout {
         let mut spec = self.spec.clone();
         change.make_in(&mut spec);
         if change.is_structural() {
-            self.clone().with_objects(spec)
-        } else {
-            Ok(Self { services: Services::new(&spec)?, spec, ..self.clone() })
+            return self.clone().with_objects(spec);
         }
+        let (services, mut carriers) = (Services::new(&spec, &self.services.groups)?, self.carriers.clone());
+        for (slot, plan) in self.carriers.iter().filter(|_| !change.groups.is_empty()) {
+            carriers[slot.into()].config.groups = services.groups_on(&spec, &plan.name)?;
+        }
+        Ok(Self { services, carriers, spec, ..self.clone() })
     }
 
     /// With the same workers and ports.
@@ -99,9 +102,9 @@ impl Layout {
         self.carriers.retire_all();
         self.receivers.retire_all();
         self.listeners.clear();
-        self.services = Services::new(&spec)?;
+        self.services = Services::new(&spec, &self.services.groups)?;
         for (name, carrier) in &spec.carriers {
-            self.add_carrier(name, carrier, services::groups_on(&spec, name)?)?;
+            self.add_carrier(name, carrier, self.services.groups_on(&spec, name)?)?;
         }
         self.share_buffers();
         self.add_receivers(&spec.receivers)?;

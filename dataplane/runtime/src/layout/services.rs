@@ -1,16 +1,15 @@
 //! Plans, groups, classes and rules, as the engine takes them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::num::{NonZeroU16, NonZeroU64};
 
 use gsehub_engine::classify::{Class, Classifier, Rule};
-use gsehub_engine::schedule::{self, ClassConfig, Limit, Service};
+use gsehub_engine::schedule::{self, ClassConfig, Limit, MAX_GROUPS, Service};
 use gsehub_engine::{Nanos, SECOND};
 
 use super::{Finding, Place};
 use crate::spec::{Burst, ClassSpec, PortRange, Rate, RatesSpec, RuleSpec, Spec};
 
-const MAX_GROUPS: usize = 4096;
 const MAX_PLANS: usize = 16_384;
 /// Each is tried in turn for every packet.
 const MAX_RULES: usize = 256;
@@ -21,14 +20,15 @@ const MAX_BURST: Nanos = 3600 * SECOND;
 pub(crate) struct Services {
     /// With each one's cap on priority, if it sets one.
     pub plans: BTreeMap<String, (Service, Option<u8>)>,
-    /// Sorted. Group 0 of a carrier is for terminals that name none, and these follow.
-    pub groups: Vec<String>,
+    /// With the number of each. Group 0 is for terminals that name none.
+    pub groups: BTreeMap<String, u16>,
     pub classes: [ClassConfig; Class::COUNT],
     pub classifier: Classifier,
 }
 
 impl Services {
-    pub fn new(spec: &Spec) -> Result<Self, Finding> {
+    /// A group that is in `numbered` keeps its number.
+    pub fn new(spec: &Spec, numbered: &BTreeMap<String, u16>) -> Result<Self, Finding> {
         Place::new("plans").ensure_at_most(spec.plans.len(), MAX_PLANS)?;
         let mut plans = BTreeMap::new();
         for (name, plan) in &spec.plans {
@@ -36,7 +36,12 @@ impl Services {
             plans.insert(name.clone(), (service, plan.priority_cap.map(|cap| cap.0)));
         }
         Place::new("groups").ensure_at_most(spec.groups.len(), MAX_GROUPS)?;
+        let taken: BTreeSet<&u16> = spec.groups.keys().filter_map(|name| numbered.get(name)).collect();
+        let (mut free, mut groups) = ((1..).filter(|number| !taken.contains(number)), BTreeMap::new());
         for (name, group) in &spec.groups {
+            groups.extend(
+                numbered.get(name).copied().or_else(|| free.next()).map(|number| (name.clone(), number)),
+            );
             let place = Place::named("groups", name)?.at("carriers");
             for carrier in group.carriers.keys() {
                 place.at(carrier).find("carrier", carrier, spec.carriers.keys().map(String::as_str))?;
@@ -44,7 +49,7 @@ impl Services {
         }
         let mut services = Self {
             plans,
-            groups: spec.groups.keys().cloned().collect(),
+            groups,
             classes: Class::ALL.map(ClassConfig::default_for),
             classifier: Classifier { rules: rules(&spec.rules)?, ..Classifier::default() },
         };
@@ -72,16 +77,21 @@ impl Services {
         }
         Ok(())
     }
-}
 
-/// The groups of one carrier.
-pub(super) fn groups_on(spec: &Spec, carrier: &str) -> Result<Vec<Service>, Finding> {
-    let named = spec.groups.iter().map(|(name, group)| {
-        let place = Place::new("groups").at(name);
-        let has_own = group.carriers.contains_key(carrier);
-        service(group.rates_on(carrier), &if has_own { place.at("carriers").at(carrier) } else { place })
-    });
-    [Ok(Service::default())].into_iter().chain(named).collect()
+    /// The groups of one carrier, by number.
+    pub fn groups_on(&self, spec: &Spec, carrier: &str) -> Result<Vec<Service>, Finding> {
+        let mut services =
+            vec![Service::default(); 1 + usize::from(*self.groups.values().max().unwrap_or(&0))];
+        for ((name, group), &number) in spec.groups.iter().zip(self.groups.values()) {
+            let place = Place::new("groups").at(name);
+            let has_own = group.carriers.contains_key(carrier);
+            services[usize::from(number)] = service(
+                group.rates_on(carrier),
+                &if has_own { place.at("carriers").at(carrier) } else { place },
+            )?;
+        }
+        Ok(services)
+    }
 }
 
 pub(super) fn service(rates: RatesSpec, place: &Place) -> Result<Service, Finding> {

@@ -127,7 +127,7 @@ impl<'a> Load<'a> {
         symbols / self.plan.config.symbols_per_second.get() as f64
     }
 
-    fn warnings(&self, group_names: &[String]) -> Vec<Finding> {
+    fn warnings(&self, groups: &BTreeMap<String, u16>) -> Vec<Finding> {
         let (name, ladder) = (&self.plan.name, &self.plan.config.ladder);
         let mut warnings = Vec::new();
         let (best, worst) = (self.committed(f64::INFINITY), self.committed(f64::NEG_INFINITY));
@@ -146,10 +146,11 @@ impl<'a> Load<'a> {
                 ),
             }));
         }
-        for (group, load) in self.groups(f64::INFINITY) {
+        let loads = self.groups(f64::INFINITY);
+        for (group, load) in groups.iter().filter_map(|(name, number)| Some((name, loads.get(number)?))) {
             let limit = load.committed.unwrap_or(f64::INFINITY).min(load.peak);
             if load.of_terminals > 1.0001 * limit {
-                warnings.push(Place::new("groups").at(&group_names[usize::from(group) - 1]).finding(format!(
+                warnings.push(Place::new("groups").at(group).finding(format!(
                     "the committed rates of its terminals on carrier {name:?} cannot fit: they need {:.0}% of its own rate",
                     100.0 * load.of_terminals / limit
                 )));

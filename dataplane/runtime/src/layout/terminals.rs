@@ -62,8 +62,8 @@ impl Layout {
             (config.service, config.priority_cap) = (service, priority_cap.unwrap_or(config.priority_cap));
         }
         if let Some(group) = &spec.group {
-            let missing = |_| place.at("group").missing("group", group, groups.iter().map(String::as_str));
-            config.group = 1 + groups.binary_search(group).map_err(missing)? as u16;
+            let missing = || place.at("group").missing("group", group, groups.keys().map(String::as_str));
+            config.group = *groups.get(group).ok_or_else(missing)?;
         }
         let source = carrier.modcods.source(spec, config.stream.into(), &place)?;
         let vrf = self.find_vrf(spec.vrf.as_deref(), &place)?;

@@ -65,9 +65,7 @@ impl Change {
 
     /// Whether it costs time in proportion to the whole hub, and not to its own size.
     pub fn is_structural(&self) -> bool {
-        self.carriers.len() + self.receivers.len() + self.groups.len() > 0
-            || self.classes.is_some()
-            || self.rules.is_some()
+        self.carriers.len() + self.receivers.len() > 0 || self.classes.is_some()
     }
 
     /// The files that it names.

@@ -11,7 +11,9 @@ use gsehub_engine::Nanos;
 use gsehub_engine::acm::Reach;
 use gsehub_engine::classify::{Destination, Vrf};
 use gsehub_engine::reassemble::ReceiverCounters;
-use gsehub_engine::schedule::{Carrier, CarrierCounters, TerminalConfig, TerminalCounters, TerminalTable};
+use gsehub_engine::schedule::{
+    Carrier, CarrierCounters, Service, TerminalConfig, TerminalCounters, TerminalTable,
+};
 use gsehub_wire::DropReason;
 use rtrb::{Consumer, Producer};
 
@@ -52,6 +54,11 @@ pub enum Order {
     Grow {
         carrier: u16,
         table: TerminalTable,
+    },
+    SetGroup {
+        carrier: u16,
+        group: u16,
+        service: Service,
     },
     SetTerminal(Destination, TerminalConfig, Reach),
     SetReach(Destination, Reach),
@@ -167,6 +174,9 @@ impl<P: Pool> Worker<P> {
                 self.router.announce();
             }
             Order::Grow { carrier, table } => on(*carrier, &mut |carrier| carrier.grow(table)),
+            Order::SetGroup { carrier, group, service } => {
+                on(*carrier, &mut |carrier| carrier.set_group(*group, service))
+            }
             Order::SetTerminal(to, config, reach) => {
                 on(to.carrier, &mut |carrier| carrier.set_terminal(to.terminal, config, *reach));
             }

@@ -104,6 +104,19 @@ fn a_worker_neither_allocates_nor_frees() {
         lab.hub
             .execute(Command::ChangeTerminals { put: BTreeMap::new(), delete: vec!["t0".into()] })
             .unwrap();
+        let changes = [
+            format!(
+                "groups.g{round}.pir = '1 Gbit/s'\nterminals.t1 = {{ carrier = 'beam', group = 'g{round}' }}"
+            ),
+            format!(
+                "carriers.other = {{ symbol_rate = {}, output = {{ port = 'rf', to = '198.51.100.10:6' }} }}",
+                1000 + round
+            ),
+        ];
+        for change in changes {
+            lab.hub.execute(Command::Prepare { changes: vec![toml::from_str(&change).unwrap()] }).unwrap();
+            lab.hub.execute(Command::Commit).unwrap();
+        }
         lab.hub
             .execute(Command::ReportLinks { esn0_db: [("t3".into(), round as f64 % 7.0)].into() })
             .unwrap();
@@ -124,6 +137,6 @@ fn a_worker_neither_allocates_nor_frees() {
     WATCHING.store(false, SeqCst);
 
     assert!(CALLS.load(SeqCst) >= by_workers + 2, "the counter missed a thread that does allocate");
-    assert_eq!((by_workers, stats.terminals.len()), (0, 200));
+    assert_eq!((by_workers, stats.terminals.len(), stats.carriers["other"].symbol_rate), (0, 200, 1039));
     lab.stop();
 }
