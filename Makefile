@@ -31,7 +31,7 @@ lint:
 	cargo fmt --all --check
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
-	cargo clippy --locked --package gsehub --package gsehub-runtime --all-targets --no-default-features -- -D warnings
+	cargo clippy --locked --package gsehub --package gsehub-benches --package gsehub-runtime --all-targets --no-default-features -- -D warnings
 	cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	shellcheck .ci/run scripts/*
 	cd control/dashboard && ../../target/tools/bin/biome ci --error-on-warnings

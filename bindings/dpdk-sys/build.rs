@@ -7,11 +7,10 @@ use std::process::{Command, ExitCode};
 const FUNCTIONS: &str = "gsehub_.*|rte_eal_init|rte_strerror|rte_thread_(un)?register|rte_dev_probe\
     |rte_eth_dev_(get_port_by_name|socket_id|start|stop|close)|rte_eth_from_rings\
     |rte_eth_(promiscuous|allmulticast)_enable|rte_pktmbuf_(pool_create|free_bulk)\
-    |rte_mempool_in_use_count|rte_ring_create";
+    |rte_mempool_in_use_count|rte_ring_create|rte_sched_port_(enqueue|dequeue)";
 
 fn main() -> ExitCode {
-    println!("cargo::rerun-if-changed=src/shim.c");
-    println!("cargo::rerun-if-changed=src/shim.h");
+    println!("cargo::rerun-if-changed=src");
     match build() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -36,7 +35,7 @@ fn build() -> Result<(), Box<dyn std::error::Error>> {
     for flag in flags.split_whitespace() {
         shim.flag(flag);
     }
-    shim.file("src/shim.c").opt_level(3).warnings(true).try_compile("gsehub_shim")?;
+    shim.files(["src/shim.c", "src/sched.c"]).opt_level(3).warnings(true).try_compile("gsehub_shim")?;
 
     for path in &dpdk.link_paths {
         println!("cargo::rustc-link-search=native={}", path.display());
@@ -52,7 +51,7 @@ fn build() -> Result<(), Box<dyn std::error::Error>> {
         .allowlist_function(FUNCTIONS)
         .allowlist_type("gsehub_.*")
         .allowlist_var("GSEHUB_.*")
-        .blocklist_type("rte_(mbuf|mempool|ring)")
+        .blocklist_type("rte_(mbuf|mempool|ring|sched_port)")
         .allowlist_recursively(false)
         .derive_default(true)
         .generate_comments(false)

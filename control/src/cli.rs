@@ -9,7 +9,7 @@ use std::time::Duration;
 use clap::{CommandFactory, Parser, Subcommand};
 use gsehub_wire::Simd;
 
-use crate::commands::{check, ctl, decap, encap, inspect, key, run, simulate, top};
+use crate::commands::{bench, check, ctl, decap, encap, inspect, key, run, simulate, top};
 use crate::output::is_standard_output;
 use crate::report::Printer;
 use crate::{log, manage};
@@ -51,6 +51,8 @@ enum Command {
     Inspect(inspect::Args),
     /// Run the scheduler and link adaptation in virtual time, beside baselines
     Simulate(simulate::Args),
+    /// Measure the codec and the workers on this machine, beside baselines
+    Bench(bench::Args),
     /// Print the key with which a terminal or a modulator signs its reports
     Key(key::Args),
     /// Control a running hub over REST
@@ -114,6 +116,13 @@ fn execute(Cli { json, command, .. }: Cli) -> anyhow::Result<()> {
         Command::Decap(args) => beside(&args.output).print(&decap::run(&args)?),
         Command::Inspect(args) => printer.print(&inspect::run(&args)?),
         Command::Simulate(args) => args.html.as_deref().map_or(printer, beside).print(&simulate::run(&args)?),
+        Command::Bench(args) => {
+            let (printer, report) = (args.html.as_deref().map_or(printer, beside), bench::run(&args)?);
+            printer.print(&report)?;
+            let count = report.regressions.map_or(0, |all| all.len());
+            anyhow::ensure!(count == 0, "{count} of the figures have become worse");
+            Ok(())
+        }
         Command::Key(args) => printer.print(&key::run(&args)?),
         Command::Ctl(args) => ctl::run(&args, printer),
         Command::Top(args) => top::run(&args, printer),

@@ -10,6 +10,8 @@ pub mod input;
 mod log;
 pub mod manage;
 mod output;
+mod page;
+mod plot;
 mod report;
 mod signals;
 pub mod simulate;

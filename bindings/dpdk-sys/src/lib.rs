@@ -9,6 +9,6 @@ macro_rules! opaque {
     )*};
 }
 
-opaque!(rte_mbuf, rte_mempool, rte_ring);
+opaque!(rte_mbuf, rte_mempool, rte_ring, rte_sched_port);
 
 include!(concat!(env!("OUT_DIR"), "/bindings.rs"));

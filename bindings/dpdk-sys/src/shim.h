@@ -1,6 +1,9 @@
 /* What Rust cannot call directly: DPDK's inline functions, and its structures that change between releases. */
 #pragma once
 
+/* For the inline functions of rte_sched.h, which are not called. */
+#define ALLOW_EXPERIMENTAL_API
+
 #include <stdbool.h>
 
 #include <rte_dev.h>
@@ -10,6 +13,7 @@
 #include <rte_ethdev.h>
 #include <rte_lcore.h>
 #include <rte_mbuf.h>
+#include <rte_sched.h>
 
 /* The front of an rte_mbuf, so that Rust reaches a packet without a call. shim.c checks each offset. */
 struct gsehub_mbuf {
@@ -74,3 +78,6 @@ int gsehub_alloc_bulk(struct rte_mempool *pool, struct rte_mbuf **packets, unsig
 void gsehub_offload_udp_checksum(struct rte_mbuf *packet, uint8_t l2_len, uint8_t l3_len, bool ipv4);
 void gsehub_copy_chain(const struct rte_mbuf *packet, uint8_t *target);
 void gsehub_ring_discard(struct rte_ring *ring);
+
+struct rte_sched_port *gsehub_sched_new(uint32_t pipes);
+void gsehub_sched_classify(struct rte_sched_port *port, struct rte_mbuf **packets, const uint32_t *queues, uint32_t count);

@@ -9,11 +9,13 @@ mod eal;
 mod mbuf;
 mod pool;
 mod port;
+mod sched;
 
 pub use eal::{Eal, Registration};
 pub use mbuf::{Mbuf, free_all};
 pub use pool::Pool;
 pub use port::{Device, Features, Port, PortConfig, Queue, Status};
+pub use sched::Sched;
 
 use std::ffi::{CStr, CString, c_int};
 

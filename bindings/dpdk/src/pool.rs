@@ -21,7 +21,7 @@ unsafe impl Sync for Pool {}
 
 impl Pool {
     /// The buffers that a registered thread may keep for itself, times 1.5 at worst.
-    pub const CACHE: u32 = 128;
+    pub const CACHE: u32 = 512;
 
     /// `count` buffers for `room` bytes each after their headroom, on a NUMA `node` if one is given.
     pub fn new(eal: Eal, count: u32, room: u16, node: Option<u32>) -> Result<Self, Error> {
@@ -31,7 +31,7 @@ impl Pool {
         let _setup = eal.setup();
         // SAFETY: the environment is running, the name is terminated, and DPDK checks the rest.
         let raw = unsafe {
-            dpdk_sys::rte_pktmbuf_pool_create(name.as_ptr(), count, Self::CACHE.min(count / 2), 0, size, node)
+            dpdk_sys::rte_pktmbuf_pool_create(name.as_ptr(), count, Self::CACHE.min(count / 8), 0, size, node)
         };
         let raw = NonNull::new(raw)
             .ok_or_else(|| Error::last(format!("making {count} buffers of {size} bytes")))?;
@@ -47,10 +47,22 @@ impl Pool {
     /// Fills up `burst` with empty buffers, in one call. If the pool has too few it adds none.
     #[inline]
     pub fn fill<const N: usize>(&self, burst: &mut ArrayVec<Mbuf, N>) {
+        self.fill_to(burst, N);
+    }
+
+    /// The same, until it has `len`.
+    #[inline]
+    pub fn fill_to<const N: usize>(&self, burst: &mut ArrayVec<Mbuf, N>, len: usize) {
+        let wanted = len.saturating_sub(burst.len());
         // SAFETY: DPDK writes all the buffers asked for and returns 0, or writes none that count.
         unsafe {
             extend(burst, |place, room| {
-                if dpdk_sys::gsehub_alloc_bulk(self.raw.as_ptr(), place, room as u32) == 0 { room } else { 0 }
+                let count = wanted.min(room);
+                if dpdk_sys::gsehub_alloc_bulk(self.raw.as_ptr(), place, count as u32) == 0 {
+                    count
+                } else {
+                    0
+                }
             });
         }
     }

@@ -1,5 +1,6 @@
 //! One module a command. Each returns a report, which is printed as text or as JSON.
 
+pub mod bench;
 pub mod check;
 pub mod ctl;
 pub mod decap;

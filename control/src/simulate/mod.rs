@@ -7,7 +7,6 @@ mod file;
 mod observer;
 mod outcome;
 mod page;
-mod plot;
 mod report;
 mod run;
 mod scenario;

@@ -1,12 +1,10 @@
-//! The report as one HTML page, which needs no network and no script.
-
-use std::fmt::{self, Write};
+//! The report as a page.
 
 use super::outcome::Outcome;
-use super::plot::{Plot, Scale};
 use super::report::{MarginPoint, Named, Report};
+use crate::page::Page;
+use crate::plot::{Plot, Scale};
 use crate::report::percent;
-use crate::table::escape;
 
 const TERMS: [(&str, &str); 6] = [
     ("fifo", "One queue. A frame takes the MODCOD of its weakest packet."),
@@ -23,24 +21,6 @@ const SECONDS: (&str, Scale) = ("seconds", Scale::FromZero);
 
 impl Report {
     pub fn to_html(&self) -> String {
-        let mut page = String::new();
-        self.write_html(&mut page).expect("a string takes any text");
-        page
-    }
-
-    fn write_html(&self, out: &mut String) -> fmt::Result {
-        let name = escape(&self.scenario);
-        writeln!(out, "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">")?;
-        writeln!(out, "<meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">")?;
-        writeln!(
-            out,
-            "<title>{name}: gsehub simulate</title><style>\n{}</style></head>",
-            include_str!("page.css")
-        )?;
-        writeln!(out, "<body><h1>{name}</h1>")?;
-        for line in [&self.description, &self.headline()].into_iter().chain(&self.warnings) {
-            writeln!(out, "<p>{}</p>", escape(line))?;
-        }
         let sections = [
             (Some(self.schedulers()), [self.throughput()].into_iter().chain(self.links()).collect()),
             (Some(self.classes()), self.latencies().collect()),
@@ -48,16 +28,17 @@ impl Report {
             (self.loads(), self.by_load()),
             (Some(self.sites()), Vec::new()),
         ];
-        for (table, plots) in sections {
-            let Some(table) = table else { continue };
-            table.write_html(out)?;
-            out.push_str("<div class=\"plots\">");
-            plots.iter().try_for_each(|plot| plot.write_html(out))?;
-            out.push_str("</div>\n");
+        Page {
+            title: &self.scenario,
+            command: "simulate",
+            paragraphs: [self.description.clone(), self.headline()]
+                .into_iter()
+                .chain(self.warnings.clone())
+                .collect(),
+            sections: sections.into_iter().filter_map(|(table, plots)| Some((table?, plots))).collect(),
+            terms: &TERMS,
         }
-        out.push_str("<h2>Terms</h2><dl>");
-        TERMS.iter().try_for_each(|(term, meaning)| writeln!(out, "<dt>{term}</dt><dd>{meaning}</dd>"))?;
-        writeln!(out, "</dl><p>gsehub {}</p></body></html>", env!("CARGO_PKG_VERSION"))
+        .to_html()
     }
 
     fn each_scheduler(

@@ -65,7 +65,7 @@ fn an_interrupt_leaves_the_output_and_no_litter() {
     let folder = Folder::new();
     folder.write("in.pcap", raw_ip(&sample())).write("out.pcap", "precious");
     let left = folder.run(
-        "mkfifo pipe; \"$0\" encap pipe -o out.pcap & exec 3> pipe; cat in.pcap >&3
+        "mkfifo pipe; gsehub encap pipe -o out.pcap & exec 3> pipe; cat in.pcap >&3
          for _ in $(seq 2000); do ls -A | grep -q gsehub && break; sleep 0.01; done
          kill $!; timeout 20 tail -s 0.01 --pid $! -f /dev/null || echo still waiting for input
          exec 3>&-; wait $!; echo $? $(ls -A) $(cat out.pcap)",

@@ -13,7 +13,7 @@ fn page(name: &str) -> String {
 
 fn sources(folder: &Path) -> String {
     let read = |path: std::path::PathBuf| {
-        if path.is_dir() { sources(&path) } else { std::fs::read_to_string(path).unwrap() }
+        if path.is_dir() { sources(&path) } else { text(&std::fs::read(path).unwrap()) }
     };
     folder.read_dir().unwrap().map(|entry| read(entry.unwrap().path())).collect()
 }

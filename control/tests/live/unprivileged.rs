@@ -70,3 +70,47 @@ fn a_missing_privilege_or_driver_is_named() {
         );
     }
 }
+
+/// Of its shape and its checks, and not of its speed.
+#[test]
+fn the_benchmark_verifies_its_output_without_root() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut command = as_ordinary_user(&folder);
+    let report = json(&succeed(command.args(["bench", "--quick", "--trial-seconds", "0.02", "--json"])));
+    let rows = report["results"].as_array().unwrap();
+    let names = ["codec-encap", "codec-decap", "pipeline-encap", "pipeline-decap"];
+    let expected = names.into_iter().flat_map(|name| ["64", "imix", "1518"].map(|size| [name, size]));
+    assert_eq!(Vec::from_iter(rows.iter().map(|row| [&row["name"], &row["size"]])), Vec::from_iter(expected));
+    for row in rows.iter().chain(report["comparisons"].as_array().unwrap()) {
+        // One that delivered nothing would take all of a turn for it.
+        let times = ["ns_per_packet", "baseline_ns_per_packet"].map(|key| row[key].as_f64().unwrap());
+        assert!(times.iter().all(|time| (0.1..1e5).contains(time)), "{row}");
+    }
+    assert_eq!(report["machine"]["page_size"], rustix::param::page_size());
+    if available("two cores", report["machine"]["cores"] != 1) {
+        assert_eq!(["carriers", "rfc2544"].map(|key| report[key].as_array().unwrap().len()), [4, 7]);
+    }
+}
+
+#[test]
+fn rfc_2544_runs_on_the_ports_of_a_file_and_writes_its_page() {
+    if !available("two cores", std::thread::available_parallelism().unwrap().get() > 1) {
+        return;
+    }
+    let (folder, example) =
+        (Folder::new(), std::fs::read_to_string(repository().join("examples/bench.toml")).unwrap());
+    folder
+        .write("ports.toml", example.replace("gsehub-bench", &format!("gsehub-test-{}", std::process::id())));
+    let report = folder.report("bench -c ports.toml --trial-seconds 0.05 --html page.html");
+    let rows = report["rfc2544"].as_array().unwrap();
+    assert!(
+        rows.len() == 7 && rows.iter().any(|row| row["packets_per_second"].as_f64().unwrap() > 0.0),
+        "{report:#}"
+    );
+    assert_eq!(text(&folder.read("page.html")).matches("<svg").count(), 4);
+    folder.write("ports.toml", example.replace("ground =", "grund =")).fails(
+        "bench -c ports.toml",
+        1,
+        &["ports.toml, line", "`ground`"],
+    );
+}

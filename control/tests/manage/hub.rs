@@ -149,10 +149,6 @@ impl Hub {
         Self::start(folder, RUN)
     }
 
-    pub fn demo() -> Self {
-        Self::start(Folder::new(), "exec gsehub demo --listen 127.0.0.1:0 --seconds 300 --json")
-    }
-
     /// Returns once it answers.
     pub fn start(folder: Folder, line: &str) -> Self {
         let [log, report] = ["log", "report"].map(|name| File::create(folder.path(name)).unwrap());

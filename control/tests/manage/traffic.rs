@@ -4,6 +4,10 @@ use rustix::process::Signal;
 
 use crate::hub::*;
 
+fn demo() -> Hub {
+    Hub::start(Folder::new(), "exec gsehub demo --listen 127.0.0.1:0 --seconds 300 --json")
+}
+
 fn packets(hub: &Hub) -> u64 {
     hub.admin.get("terminals/tower/state")["packets"].as_u64().unwrap()
 }
@@ -27,7 +31,7 @@ fn assert_nothing_was_lost(hub: Hub) {
 
 #[test]
 fn twenty_kills_of_the_management_plane_lose_no_packet() {
-    let hub = Hub::demo();
+    let hub = demo();
     for n in 0..20 {
         wait_for_traffic(&hub);
         hub.kill_management();
@@ -39,7 +43,7 @@ fn twenty_kills_of_the_management_plane_lose_no_packet() {
 
 #[test]
 fn changes_of_every_kind_lose_no_packet() {
-    let hub = Hub::demo();
+    let hub = demo();
     let output = json!({ "port": "rf", "to": "198.51.100.10:5000" });
     let changes = [
         ("POST bulk", terminals(0..3000)),
@@ -75,7 +79,7 @@ fn tshark_reads_what_is_captured_and_promtool_what_is_counted() {
     if !has_tools(&["tshark", "promtool"]) {
         return;
     }
-    let hub = Hub::demo();
+    let hub = demo();
     let capture = |what: &str, fields: &str| {
         let lines = hub.run(&format!(
             "gsehub ctl capture {what} --count 50 --seconds 30 | tshark -r - -T fields {fields}"

@@ -66,7 +66,7 @@ impl<const KIND: usize> Lists<KIND> {
         std::iter::successors(self.front(list), after)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, members: &mut [impl Member<KIND>], member: u32) {
         if members[member as usize].is_listed() {
             let Link { previous, next } = std::mem::take(members[member as usize].link_mut());
@@ -75,7 +75,7 @@ impl<const KIND: usize> Lists<KIND> {
     }
 
     /// Takes the member from wherever it is.
-    #[inline]
+    #[inline(always)]
     pub fn move_to_back(&mut self, members: &mut [impl Member<KIND>], list: usize, member: u32) {
         self.remove(members, member);
         self.join(members, self.0[list].previous, member);
@@ -83,7 +83,7 @@ impl<const KIND: usize> Lists<KIND> {
     }
 
     /// Takes the member from wherever it is.
-    #[inline]
+    #[inline(always)]
     pub fn move_to_front(&mut self, members: &mut [impl Member<KIND>], list: usize, member: u32) {
         self.remove(members, member);
         self.join(members, member, self.0[list].next);

@@ -10,10 +10,12 @@ mod replay;
 pub mod spec;
 mod worker;
 
+#[cfg(feature = "dpdk")]
+pub use hub::dpdk_backend::{DESCRIPTORS, has_huge_pages, start_dpdk};
 pub use hub::stats;
 pub use hub::{
-    Capture, Captured, Command, Error, Event, Explanation, Hub, LinkSample, Question, Reply, Sight, What,
-    read_key, worker_cores,
+    Capture, Captured, Command, Crank, Error, Event, Explanation, Hub, LinkSample, Question, Reply, Sight,
+    What, allowed_cores, read_key, worker_cores,
 };
 #[cfg(feature = "dpdk")]
 pub use io::patchbay::{Cable, Patchbay, Plug};

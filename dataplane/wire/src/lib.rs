@@ -20,4 +20,4 @@ pub mod simd;
 pub mod text;
 
 pub use counters::{DropReason, Drops, Quirk, Quirks, Rejection, Rejections};
-pub use simd::Simd;
+pub use simd::{Simd, prefetch};

@@ -90,3 +90,18 @@ fn every_path_verifies_the_ipv4_headers_that_etherparse_does() {
         }
     }
 }
+
+#[test]
+fn every_path_sums_as_etherparse_does() {
+    for (bytes, len) in
+        [noise(66_000), vec![0xFF; 66_000]].iter().flat_map(|bytes| lengths().map(move |len| (bytes, len)))
+    {
+        let expected =
+            etherparse::checksum::Sum16BitWords::new().add_slice(&bytes[..len + 2]).ones_complement();
+        for simd in Simd::available() {
+            let sum =
+                simd.sum(gsehub_wire::net::checksum::Sum::default().with(&bytes[..2]), &bytes[2..len + 2]);
+            assert_eq!(sum.checksum(), u16::from_be(expected), "{simd}, {len} bytes");
+        }
+    }
+}

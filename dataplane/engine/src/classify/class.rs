@@ -120,6 +120,15 @@ impl Classifier {
         by_rule.or(packet.map(|packet| self.by_dscp[usize::from(packet.dscp()) % 64])).unwrap_or_default()
     }
 
+    #[inline(always)]
+    pub fn classify_plain(&self, packet: ip::Plain<'_>, vlan: u16) -> Class {
+        if self.rules.is_empty() {
+            self.by_dscp[usize::from(packet.dscp())]
+        } else {
+            self.classify(Some(packet.packet()), vlan)
+        }
+    }
+
     /// The place of the first rule that matches.
     pub fn rule_for(&self, packet: Option<ip::Packet<'_>>, vlan: u16) -> Option<usize> {
         let transport = packet.and_then(|packet| packet.transport().ok());

@@ -1,22 +1,29 @@
-//! Longest-prefix matching of IPv4 and IPv6, per VRF.
+//! Longest-prefix matching of IPv4 and IPv6, per VRF: a hash table for each length in use, of which hubs have few.
 
+use std::hash::Hash;
 use std::net::IpAddr;
+use std::ops::BitAnd;
 
 use gsehub_wire::gse::Label;
 use ipnet::IpNet;
-use prefix_trie::PrefixMap;
+use rustc_hash::FxHashMap;
 
 use super::Vrf;
 
 #[derive(Debug, Clone)]
 pub struct RouteTable<T> {
-    vrfs: Vec<Families<T>>,
+    vrfs: Vec<(Family<u32, T>, Family<u128, T>)>,
 }
 
+/// The longest first, and none empty.
 #[derive(Debug, Clone)]
-struct Families<T> {
-    v4: PrefixMap<(u32, u8), T>,
-    v6: PrefixMap<(u128, u8), T>,
+struct Family<A, T>(Vec<Length<A, T>>);
+
+#[derive(Debug, Clone)]
+struct Length<A, T> {
+    prefix_len: u8,
+    mask: A,
+    routes: FxHashMap<A, T>,
 }
 
 /// The route that an address takes.
@@ -32,47 +39,71 @@ impl<T> Default for RouteTable<T> {
     }
 }
 
+impl<A: Copy + Eq + Hash + BitAnd<Output = A>, T: Copy> Family<A, T> {
+    fn set(&mut self, network: A, mask: A, prefix_len: u8, target: Option<T>) -> Option<T> {
+        let index =
+            self.0.binary_search_by(|other| prefix_len.cmp(&other.prefix_len)).unwrap_or_else(|index| {
+                self.0.insert(index, Length { prefix_len, mask, routes: FxHashMap::default() });
+                index
+            });
+        let routes = &mut self.0[index].routes;
+        let old = match target {
+            Some(target) => routes.insert(network, target),
+            None => routes.remove(&network),
+        };
+        self.0.retain(|length| !length.routes.is_empty());
+        old
+    }
+
+    #[inline(always)]
+    fn find(&self, address: A, longest: u8) -> Option<(&T, u8)> {
+        for Length { prefix_len, mask, routes } in &self.0 {
+            if *prefix_len <= longest
+                && let Some(target) = routes.get(&(address & *mask))
+            {
+                return Some((target, *prefix_len));
+            }
+        }
+        None
+    }
+}
+
 impl<T: Copy> RouteTable<T> {
     /// Returns the target that the prefix had before.
     pub fn insert(&mut self, vrf: Vrf, prefix: IpNet, target: T) -> Option<T> {
-        let index = usize::from(vrf.0);
-        if self.vrfs.len() <= index {
-            self.vrfs.resize_with(index + 1, || Families { v4: PrefixMap::new(), v6: PrefixMap::new() });
-        }
-        match prefix.network() {
-            IpAddr::V4(network) => {
-                self.vrfs[index].v4.insert((network.to_bits(), prefix.prefix_len()), target)
-            }
-            IpAddr::V6(network) => {
-                self.vrfs[index].v6.insert((network.to_bits(), prefix.prefix_len()), target)
-            }
-        }
+        self.set(vrf, prefix, Some(target))
     }
 
     pub fn remove(&mut self, vrf: Vrf, prefix: IpNet) {
-        let Some(families) = self.vrfs.get_mut(usize::from(vrf.0)) else { return };
-        match prefix.network() {
-            IpAddr::V4(network) => families.v4.remove(&(network.to_bits(), prefix.prefix_len())),
-            IpAddr::V6(network) => families.v6.remove(&(network.to_bits(), prefix.prefix_len())),
-        };
+        self.set(vrf, prefix, None);
     }
 
-    #[inline]
+    fn set(&mut self, vrf: Vrf, prefix: IpNet, target: Option<T>) -> Option<T> {
+        let index = usize::from(vrf.0);
+        self.vrfs.resize_with(self.vrfs.len().max(index + 1), || (Family(Vec::new()), Family(Vec::new())));
+        let ((v4, v6), len) = (&mut self.vrfs[index], prefix.prefix_len());
+        match prefix {
+            IpNet::V4(net) => v4.set(net.network().to_bits(), net.netmask().to_bits(), len, target),
+            IpNet::V6(net) => v6.set(net.network().to_bits(), net.netmask().to_bits(), len, target),
+        }
+    }
+
+    #[inline(always)]
     pub fn lookup(&self, vrf: Vrf, address: IpAddr) -> Option<Match<T>> {
-        self.covering(vrf, address.into())
+        self.find(vrf, address, u8::MAX)
     }
 
-    /// The longest route that holds all of `prefix`, which has no host bits set.
-    #[inline]
+    /// The longest route that holds all of `prefix`.
     pub fn covering(&self, vrf: Vrf, prefix: IpNet) -> Option<Match<T>> {
-        let (families, len) = (self.vrfs.get(usize::from(vrf.0))?, prefix.prefix_len());
-        let (prefix_len, &target) = match prefix.addr() {
-            IpAddr::V4(address) => {
-                families.v4.get_lpm(&(address.to_bits(), len)).map(|(prefix, target)| (prefix.1, target))
-            }
-            IpAddr::V6(address) => {
-                families.v6.get_lpm(&(address.to_bits(), len)).map(|(prefix, target)| (prefix.1, target))
-            }
+        self.find(vrf, prefix.addr(), prefix.prefix_len())
+    }
+
+    #[inline(always)]
+    fn find(&self, vrf: Vrf, address: IpAddr, longest: u8) -> Option<Match<T>> {
+        let (v4, v6) = self.vrfs.get(usize::from(vrf.0))?;
+        let (&target, prefix_len) = match address {
+            IpAddr::V4(address) => v4.find(address.to_bits(), longest),
+            IpAddr::V6(address) => v6.find(address.to_bits(), longest),
         }?;
         Some(Match { target, prefix_len })
     }

@@ -11,14 +11,80 @@ use super::shares::Turn;
 use super::terminal::{Profile, SEATED, STANDBY, highest};
 use super::{Carrier, TerminalId};
 use crate::classify::Class;
-use crate::queue::Loose;
+use crate::queue::{Loose, Packet};
 
 /// Where bits are shared out, a byte counts as this much air, so that a turn is still about a frame.
 const SHARE_A_BYTE: u64 = 6 * AIR_UNITS;
 /// The terminals that are passed over before a lane is taken to have no more for a frame.
 const STANDBY_TRIES: usize = 8;
 
-impl<B: AsMut<[u8]>> Carrier<B> {
+impl<B: AsRef<[u8]>> Carrier<B> {
+    /// While nobody waits there is nothing to share out, and a packet within its peak rates goes straight to its lane.
+    #[inline(always)]
+    pub(super) fn admit_at_once(
+        &mut self,
+        id: TerminalId,
+        class: Class,
+        packet: Packet<B>,
+    ) -> Result<(), Packet<B>> {
+        let len = packet.buffer.as_ref().len() as u32;
+        let is_free = !self.lanes.has_full
+            && !self.shares.has_turns()
+            && !self.is_crowded()
+            && self.store.backlog.has_room(len, self.limits.carrier)
+            && packet.group_label.is_none();
+        let Some(terminal) =
+            self.terminals.get_mut(id.index()).filter(|terminal| is_free && terminal.waiting == 0)
+        else {
+            return Err(packet);
+        };
+        let Some(profile) =
+            terminal.profile.filter(|profile| len <= profile.longest_pdu && !profile.is_signalling)
+        else {
+            return Err(packet);
+        };
+        let is_seated = terminal.is_in::<SEATED>();
+        let on_air = len + u32::from(profile.pdu_overhead + if is_seated { 0 } else { profile.run_overhead });
+        let air = (u64::from(on_air) * self.lanes.rank(profile.lane).air_price) >> 8;
+        if !self.shares.charge_unopposed(id, &Cost { bytes: len.into(), air, share: 0 }) {
+            return Err(packet);
+        }
+        terminal.air += air;
+
+        let config = &self.classes.configs[class.index()];
+        let (deadline, packet) = (
+            Deadline { at: self.now + config.wait, has_late: false },
+            self.store.insert(packet, class, len, self.now),
+        );
+        let node = self.store.node(&packet);
+        (node.due, node.is_late) = (deadline.at, false);
+        self.admitted.add(len);
+        if config.priority {
+            self.store.push(&mut terminal.foremost, packet);
+            self.lanes.seated.move_to_front(&mut self.terminals, profile.lane, id);
+        } else {
+            self.store.push(&mut terminal.admitted, packet);
+            if !is_seated {
+                self.lanes.seated.move_to_back(&mut self.terminals, profile.lane, id);
+            }
+        }
+        self.lanes.add(
+            profile.lane,
+            Load { bytes: on_air, deadline, due_for: id, both_lengths: profile.both_lengths },
+            self.now,
+        );
+        Ok(())
+    }
+
+    /// Admitted packets cannot be dropped, so they must not come to hold all the memory.
+    #[inline]
+    pub(super) fn is_crowded(&self) -> bool {
+        2 * self.admitted.packets > self.limits.carrier.packets
+            || self.admitted.bytes > self.limits.carrier.bytes / 2
+    }
+}
+
+impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
     /// Admits what has priority, then the rest by turns until a lane is full or nobody may send.
     #[inline]
     pub(super) fn admit_due(&mut self, release: &mut impl FnMut(B, Option<DropReason>)) {
@@ -35,13 +101,6 @@ impl<B: AsMut<[u8]>> Carrier<B> {
             let Some(Profile { lane, .. }) = self.terminals[turn.terminal.index()].profile else { break };
             self.admit(turn, None, self.lanes.room(lane), release);
         }
-    }
-
-    /// Admitted packets cannot be dropped, so they must not come to hold all the memory.
-    #[inline]
-    pub(super) fn is_crowded(&self) -> bool {
-        2 * self.admitted.packets > self.limits.carrier.packets
-            || self.admitted.bytes > self.limits.carrier.bytes / 2
     }
 
     #[inline]

@@ -41,6 +41,9 @@ impl SymbolClock {
     /// A caller that comes late may make up this much, which the modulator's buffer must absorb.
     pub const CATCH_UP: Nanos = 10 * MILLISECOND;
 
+    /// A frame may be built this early, so that the frames of one burst of packets need not wait for the next.
+    pub const LEAD: Nanos = 2000;
+
     pub fn new(symbols_per_second: NonZeroU64, pacing: Pacing) -> Self {
         let mut clock = Self {
             symbols_per_second,
@@ -71,6 +74,11 @@ impl SymbolClock {
         self.free_at
     }
 
+    #[inline]
+    pub(super) fn is_free(&self, now: Nanos) -> bool {
+        now + Self::LEAD >= self.free_at
+    }
+
     pub fn trim_ppm(&self) -> f64 {
         self.trim as f64 / 1e3
     }
@@ -84,8 +92,8 @@ impl SymbolClock {
         let start = self.free_at.max(earliest);
         let rate = u128::from(self.symbols_per_second.get()) * (BILLION + self.trim) as u128;
         let scaled = u128::from(u64::from(symbols) * SECOND) * BILLION as u128 + self.remainder;
-        self.free_at = start.saturating_add((scaled / rate) as Nanos);
-        self.remainder = scaled % rate;
+        let time = scaled / rate;
+        (self.free_at, self.remainder) = (start.saturating_add(time as Nanos), scaled - time * rate);
         self.idle = false;
         start
     }

@@ -10,10 +10,36 @@ use crate::queue::Packet;
 
 impl<B: AsRef<[u8]>> Carrier<B> {
     /// Queues a packet. What goes to `drop` is this one, or older ones that make room for it.
-    #[inline]
+    #[inline(always)]
     pub fn handle_packet(
         &mut self,
         now: Nanos,
+        id: TerminalId,
+        class: Class,
+        packet: Packet<B>,
+        drop: impl FnMut(B, DropReason),
+    ) {
+        if now > self.now {
+            self.set_time(now);
+        }
+        if let Err(packet) = self.admit_at_once(id, class, packet) {
+            self.enqueue(id, class, packet, drop);
+        }
+    }
+
+    /// Starts to fetch what [`Self::handle_packet`] will need.
+    #[inline(always)]
+    pub fn prefetch(&self, id: TerminalId, class: Class) {
+        if let Some(terminal) = self.terminals.get(id.index()) {
+            let will_queue = self.lanes.has_full;
+            terminal.prefetch(will_queue.then_some(class));
+            self.shares.terminals.prefetch(id.0, will_queue);
+        }
+    }
+
+    #[inline(never)]
+    fn enqueue(
+        &mut self,
         id: TerminalId,
         class: Class,
         packet: Packet<B>,
@@ -31,7 +57,6 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         } else {
             self.make_room(id, class, len as u32, &mut drop)
         };
-        self.set_time(now);
         let terminal = &mut self.terminals[id.index()];
         if let Err(reason) = room {
             terminal.dropped += 1;

@@ -1,15 +1,18 @@
 //! Admitted packets become GSE, straight in the frame.
 
-use gsehub_wire::DropReason;
 use gsehub_wire::gse::{FieldSummary, FieldWriter, Pdu, Put};
 use gsehub_wire::modcod::Modcod;
+use gsehub_wire::{DropReason, prefetch};
 
 use super::lanes::{Deadline, LaneId, Load};
 use super::stream::Stream;
 use super::terminal::Terminal;
 use super::{Carrier, CarrierCounters, TerminalId};
 use crate::Nanos;
-use crate::queue::{Backlog, Store};
+use crate::queue::{Backlog, Node, Store};
+
+/// The terminals whose first packets are fetched together, so that their misses of the cache overlap.
+const LOOK_AHEAD: usize = 16;
 
 /// A data field that is being filled, and the books that its packets leave.
 struct Filling<'a, B, R> {
@@ -25,6 +28,7 @@ struct Filling<'a, B, R> {
 impl<B: AsRef<[u8]>> Carrier<B> {
     /// Takes the lane `first`, then the others that decode `modcod`, from the weakest up.
     /// Also returns the air that the contents would need at their own MODCODs.
+    #[inline(never)]
     pub(super) fn fill(
         &mut self,
         first: LaneId,
@@ -45,7 +49,17 @@ impl<B: AsRef<[u8]>> Carrier<B> {
             // Slicing binds the next frame to this link, which must not hold back a better one.
             filling.writer.allow_slicing(!lanes.has_better_than(lane));
             let bytes_before = filling.counters.bytes;
+            let mut fetched = 0;
             while let Some(id) = lanes.seated.front(lane) {
+                if fetched == 0 {
+                    fetched = LOOK_AHEAD;
+                    lanes
+                        .seated
+                        .iter(terminals, lane)
+                        .take(fetched)
+                        .for_each(|id| filling.prefetch(&terminals[id.index()]));
+                }
+                fetched -= 1;
                 let terminal = &mut terminals[id.index()];
                 if !filling.take_from(id, terminal) {
                     unfinished = Some(lane);
@@ -83,6 +97,18 @@ impl<B: AsRef<[u8]>> Carrier<B> {
 }
 
 impl<B: AsRef<[u8]>, R: FnMut(B, Option<DropReason>)> Filling<'_, B, R> {
+    #[inline(always)]
+    fn prefetch(&self, terminal: &Terminal) {
+        let queue = std::hint::select_unpredictable(
+            terminal.foremost.is_empty(),
+            &terminal.admitted,
+            &terminal.foremost,
+        );
+        if let Some(Node { packet: Some(packet), .. }) = self.store.front(queue) {
+            prefetch(packet.buffer.as_ref());
+        }
+    }
+
     /// Writes the terminal's foremost packets or, if it has none, its others. Says whether they all fitted.
     #[inline]
     fn take_from(&mut self, id: TerminalId, terminal: &mut Terminal) -> bool {

@@ -45,6 +45,12 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
         (at != Nanos::MAX).then(|| at.max(self.clock.free_at()))
     }
 
+    /// Whether a frame is full and may leave, while nobody waits for a turn.
+    #[inline(always)]
+    pub fn has_only_a_full_frame(&self, now: Nanos) -> bool {
+        self.lanes.has_full && self.clock.is_free(now) && !self.shares.has_turns()
+    }
+
     #[inline]
     fn has_work_now(&self) -> bool {
         self.lanes.has_full || self.lanes.deadline.has_late || self.shares.has_turns() || self.is_crowded()
@@ -58,7 +64,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
     /// Lets a caller put off finding a buffer for [`Self::poll_frame`].
     #[inline]
     pub fn is_frame_due(&mut self, now: Nanos, mut release: impl FnMut(B, Option<DropReason>)) -> bool {
-        if now < self.clock.free_at() {
+        if !self.clock.is_free(now) {
             return false;
         }
         self.set_time(now);

@@ -115,13 +115,13 @@ impl<const KIND: usize> LaneLists<KIND> {
         self.lists.front(lane.index()).map(TerminalId)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn move_to_back(&mut self, terminals: &mut [impl Member<KIND>], lane: LaneId, id: TerminalId) {
         self.lists.move_to_back(terminals, lane.index(), id.0);
         self.occupied[lane.stream()] |= 1 << lane.rank();
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn move_to_front(&mut self, terminals: &mut [impl Member<KIND>], lane: LaneId, id: TerminalId) {
         self.lists.move_to_front(terminals, lane.index(), id.0);
         self.occupied[lane.stream()] |= 1 << lane.rank();
@@ -131,7 +131,7 @@ impl<const KIND: usize> LaneLists<KIND> {
         self.lists.iter(terminals, lane.index()).map(TerminalId)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, terminals: &mut [impl Member<KIND>], lane: LaneId, id: TerminalId) {
         self.lists.remove(terminals, id.0);
         if self.front(lane).is_none() {

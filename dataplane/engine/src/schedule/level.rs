@@ -3,6 +3,8 @@
 //! A member that has packets is in two lists of its parent at once: that of committed rates while
 //! it has some left, and the rounds that share out the excess. At its peak rate it sleeps.
 
+use gsehub_wire::prefetch;
+
 use super::config::Service;
 use super::meter::{AIR_UNITS, Cost, Meter};
 use super::wheel::{SLOTS, Wheel};
@@ -60,22 +62,24 @@ const TURNS: usize = 0;
 const COMMITMENTS: usize = 1;
 member!(Account, TURNS => turn, COMMITMENTS => commitment);
 
+/// A packet that waits for nobody touches only the first of its two cache lines.
 #[derive(Debug, Clone, Default)]
-#[repr(align(64))]
+#[repr(C, align(64))]
 pub(super) struct Account {
-    turn: Link,
-    commitment: Link,
-    /// The virtual time up to which it has been served. It wraps.
-    finish: u64,
-    per_weight: u32,
-    weight: u16,
+    peak: Option<Meter>,
     parent: u16,
+    weight: u16,
     state: State,
     /// Its peak rate holds it back, and not its share.
     is_paced: bool,
+    turn: Link,
+    /// The virtual time up to which it has been served. It wraps.
+    finish: u64,
+
+    per_weight: u32,
+    commitment: Link,
     committed_credit: i64,
     committed: Option<Meter>,
-    peak: Option<Meter>,
 }
 
 /// Deficit round robin among one parent's members, with the deficits kept in virtual time.
@@ -174,6 +178,20 @@ impl Level {
         self.accounts[id as usize].committed.is_some()
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self, id: u32, is_for_a_turn: bool) {
+        let account = &self.accounts[id as usize];
+        prefetch(account);
+        if is_for_a_turn {
+            prefetch(&account.committed);
+        }
+    }
+
+    #[inline]
+    pub fn is_idle(&self, id: u32) -> bool {
+        self.accounts[id as usize].state == State::Idle
+    }
+
     #[inline]
     pub fn is_awake(&self, id: u32) -> bool {
         self.accounts[id as usize].state == State::Awake
@@ -196,7 +214,7 @@ impl Level {
     }
 
     /// Whether any member of `parent` could be served now.
-    #[inline]
+    #[inline(always)]
     pub fn has_turns(&self, parent: u16) -> bool {
         [Turns::Fresh, Turns::ThisRound, Turns::NextRound]
             .iter()
@@ -374,7 +392,7 @@ impl Level {
         self.turns.append(&mut self.accounts, Turns::ThisRound.of(parent), Turns::NextRound.of(parent));
     }
 
-    #[inline]
+    #[inline(always)]
     fn credit(&self, id: u32) -> i64 {
         let account = &self.accounts[id as usize];
         let rounds = &self.rounds[usize::from(account.parent)];
@@ -388,7 +406,7 @@ impl Level {
         self.credit(id) + debt as i64 * self.slack * self.rounds[usize::from(self.parent(id))].step
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn allows(&self, id: u32, basis: Basis, times: Times) -> bool {
         let account = &self.accounts[id as usize];
         account.peak.is_none_or(|peak| peak.allows(times.now))
@@ -417,7 +435,7 @@ impl Level {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn charge(&mut self, id: u32, basis: Basis, cost: &Cost, times: Times) {
         let account = &mut self.accounts[id as usize];
         if let Some(peak) = &mut account.peak {

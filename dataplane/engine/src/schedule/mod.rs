@@ -30,3 +30,6 @@ pub use config::{
 pub use counters::{CarrierCounters, Waits};
 pub use frame::BuiltFrame;
 pub use terminal::TerminalCounters;
+
+/// What a carrier keeps of each terminal.
+pub const BYTES_A_TERMINAL: usize = size_of::<terminal::Terminal>() + size_of::<level::Account>();

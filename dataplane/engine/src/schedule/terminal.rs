@@ -1,6 +1,7 @@
 //! A terminal's queues, and the choice among its classes.
 
 use gsehub_wire::gse::Label;
+use gsehub_wire::prefetch;
 
 use super::config::ClassConfig;
 use super::lanes::LaneId;
@@ -111,6 +112,13 @@ pub(super) struct Terminal {
 }
 
 impl Terminal {
+    #[inline(always)]
+    pub fn prefetch(&self, queue: Option<Class>) {
+        prefetch(self);
+        prefetch(&self.packets);
+        queue.into_iter().for_each(|class| prefetch(&self.classes[class.index()]));
+    }
+
     #[inline]
     pub fn is_in<const KIND: usize>(&self) -> bool
     where

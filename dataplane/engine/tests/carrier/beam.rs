@@ -168,6 +168,12 @@ impl Beam {
         (0..count).for_each(|_| self.offer(id, Class::BestEffort, vec![id as u8; len]));
     }
 
+    /// Fills the next frame for one more terminal, so that what comes now has to queue.
+    pub fn occupy(&mut self) {
+        let id = self.add("QPSK 1/2", 0, Service::default());
+        self.fill(id, 1, 4100);
+    }
+
     /// The next frame before `limit`, and the PDUs that a receiver finds in it.
     pub fn next_before(&mut self, limit: Nanos) -> Option<(BuiltFrame, Vec<Vec<u8>>)> {
         let (mut bytes, mut left, mut pdus) = ([0; MAX_FRAMED_LEN], Vec::new(), Vec::new());

@@ -44,8 +44,8 @@ fn frames_wait_for_the_clock_and_catch_up_by_a_bounded_burst() {
     let mut poll = |now| beam.carrier.poll_frame(now, &mut [0; MAX_FRAMED_LEN], |_, _| ());
     let frame_time = 32_490 * SECOND / 45_000_000;
     assert_eq!(poll(SECOND).unwrap().on_air_at, SECOND, "an idle carrier saves up nothing");
-    assert!(poll(SECOND + frame_time - 1).is_none());
-    assert!(poll(SECOND + frame_time).is_some());
+    assert!(poll(SECOND + frame_time - SymbolClock::LEAD - 1).is_none());
+    assert_eq!(poll(SECOND + frame_time - SymbolClock::LEAD).unwrap().on_air_at, SECOND + frame_time);
     assert_eq!(std::iter::from_fn(|| poll(5 * SECOND)).count() as u64, 10 * MILLISECOND / frame_time + 1);
 }
 

@@ -104,14 +104,14 @@ fn nothing_is_padded_while_a_better_link_has_packets() {
 fn sixty_overloaded_terminals_get_equal_air_at_98_percent() {
     let mut beam = Beam::of(&[]);
     (0..60).for_each(|id| _ = beam.add_busy(NINE[id % 9], 0, Service::default(), 4.0));
-    beam.run_until(3.0);
+    beam.run_until(9.0);
     let needed = |id: u32| {
-        beam.megabits(id, 1.0..3.0) / modcod(NINE[id as usize % 9]).efficiency_without_header(false)
+        beam.megabits(id, 1.0..9.0) / modcod(NINE[id as usize % 9]).efficiency_without_header(false)
     };
     let (sum, squares) =
         (0..60).map(needed).fold((0.0, 0.0), |(sum, squares), air| (sum + air, squares + air * air));
     assert!(sum / 45.0 >= 0.982 && sum * sum / (60.0 * squares) >= 0.999, "{sum} {squares}");
-    assert_near(beam.carrier.counters().symbols as f64, 3.0 * 45e6, 0.2);
+    assert_near(beam.carrier.counters().symbols as f64, 9.0 * 45e6, 0.2);
 }
 
 #[test]

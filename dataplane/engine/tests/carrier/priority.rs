@@ -114,12 +114,14 @@ fn classes_without_priority_share_by_weight() {
 #[test]
 fn control_goes_before_voice_and_voice_before_the_rest() {
     let mut beam = Beam::of(&["QPSK 1/2"]);
+    beam.occupy();
     for (class, byte) in
         [(Class::BestEffort, 1), (Class::BestEffort, 2), (Class::Voice, 3), (Class::Control, 4)]
     {
         beam.offer(0, class, vec![byte]);
     }
-    assert_eq!(beam.next().unwrap().1.concat(), [4, 3, 1, 2]);
+    let sent = [(); 2].map(|()| beam.next().unwrap().1).concat();
+    assert_eq!(Vec::from_iter(sent.iter().filter(|pdu| pdu.len() == 1).map(|pdu| pdu[0])), [4, 3, 1, 2]);
 }
 
 #[test]

@@ -27,6 +27,7 @@ const WIDE: [u32; 2] = [1000, 1 << 20];
 #[test]
 fn a_class_is_bounded_in_bytes_and_in_packets() {
     let mut beam = limited([8, 1000], WIDE, WIDE);
+    beam.occupy();
     [1500, 400, 1, 65_531].into_iter().zip(0..).for_each(|(len, id)| beam.fill(id, 10, len));
     beam.fill(99, 1, 1);
     assert_eq!(queued(&beam, 4), [1, 2, 8, 0]);
@@ -41,6 +42,7 @@ fn a_class_is_bounded_in_bytes_and_in_packets() {
 fn at_a_terminals_limit_its_longest_class_loses() {
     for terminal in [[10, 1 << 20], [1000, 1000]] {
         let mut beam = limited(WIDE, terminal, WIDE);
+        beam.occupy();
         beam.fill(0, 12, 100);
         (0..3).for_each(|_| beam.offer(0, Class::Voice, vec![0; 100]));
         assert_eq!((queued(&beam, 1), beam.dropped), (vec![10], vec![(0, Class::BestEffort, QueueFull); 5]));
@@ -62,7 +64,8 @@ fn when_memory_is_short_the_longest_queue_loses() {
 
 #[test]
 fn priority_finds_room_even_where_no_queue_is_long() {
-    let mut beam = limited(WIDE, WIDE, [32, 1 << 20]);
+    let mut beam = limited(WIDE, WIDE, [33, 1 << 20]);
+    beam.occupy();
     (0..32).for_each(|id| beam.fill(id, 1, 100));
     beam.offer(39, Class::Voice, vec![0; 100]);
     assert_eq!(beam.dropped, [(0, Class::BestEffort, CarrierFull)]);

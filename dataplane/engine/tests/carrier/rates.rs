@@ -268,3 +268,14 @@ fn a_group_is_added_and_changed_while_its_terminals_are_busy() {
         beam.carrier.set_group(4096, &next);
     }
 }
+
+#[test]
+fn peak_rates_hold_on_a_carrier_where_nobody_else_waits() {
+    let groups = vec![Service::default(), service(None, bits(3e6), 1)];
+    let mut beam = Beam::new(&CarrierConfig { groups, ..config(450e6) });
+    beam.add_busy("8PSK 3/4", 0, service(None, bits(1e6), 1), 1.2);
+    beam.add_busy("8PSK 3/4", 1, Service::default(), 3.5);
+    beam.run_until(4.0);
+    assert_near(beam.megabits(0, 1.0..4.0), 1.0, 1.0);
+    assert_near(beam.megabits(1, 1.0..4.0), 3.0, 1.0);
+}

@@ -48,7 +48,7 @@ impl From<dpdk::Error> for Error {
 }
 
 pub fn launch(mut assembly: Assembly<'_>, mut plugs: Plugs) -> Result<Hub, Error> {
-    let mut pci_devices = Vec::new();
+    let mut devices = Vec::new();
     for (index, port) in assembly.layout.ports.iter().enumerate() {
         if let DeviceName::Dpdk(description) = &port.device
             && let Some(address) = pci_address(description)
@@ -58,7 +58,7 @@ pub fn launch(mut assembly: Assembly<'_>, mut plugs: Plugs) -> Result<Hub, Error
             assembly
                 .device_place(index)
                 .ensure(Path::new("/sys/bus/pci/devices").join(&address).exists(), advice)?;
-            pci_devices.push(description.clone());
+            devices.push(description.clone());
         }
     }
     let size = assembly.size;
@@ -68,7 +68,7 @@ pub fn launch(mut assembly: Assembly<'_>, mut plugs: Plugs) -> Result<Hub, Error
             >> 20)
             * 5
             / 4;
-    let eal = start_eal(&assembly.spec.dpdk, &pci_devices, mebibytes)?;
+    let eal = start_dpdk(&assembly.spec.dpdk, &devices, mebibytes)?;
 
     let mut links = Vec::new();
     for index in 0..assembly.layout.ports.len() {
@@ -96,13 +96,19 @@ pub fn launch(mut assembly: Assembly<'_>, mut plugs: Plugs) -> Result<Hub, Error
     assembly.launch(Backend { pools, links })
 }
 
-/// `mebibytes` is the memory that the pools will take.
-pub fn start_eal(spec: &DpdkSpec, pci_devices: &[String], mebibytes: u64) -> Result<Eal, Error> {
+/// Whether this process can have so much in huge pages.
+pub fn has_huge_pages(mebibytes: u64) -> bool {
+    free_huge_mebibytes() >= mebibytes && rustix::process::geteuid().is_root()
+}
+
+/// `devices` are all that will be opened, and `mebibytes` is the memory that the pools will take.
+pub fn start_dpdk(spec: &DpdkSpec, devices: &[String], mebibytes: u64) -> Result<Eal, Error> {
     if let Some(eal) = Eal::running() {
         return Ok(eal);
     }
+    let pci_devices = Vec::from_iter(devices.iter().filter(|device| pci_address(device).is_some()));
     let free = free_huge_mebibytes();
-    let huge = spec.huge_pages.unwrap_or(free >= mebibytes && rustix::process::geteuid().is_root());
+    let huge = spec.huge_pages.unwrap_or(has_huge_pages(mebibytes));
     let reserve = format!("reserve them with `sysctl vm.nr_hugepages={}`", mebibytes.div_ceil(2));
     Place::new("dpdk").at("huge_pages").ensure(!huge || free >= mebibytes, || {
         format!("{mebibytes} MiB are needed and {free} are free; {reserve}")
@@ -120,7 +126,7 @@ pub fn start_eal(spec: &DpdkSpec, pci_devices: &[String], mebibytes: u64) -> Res
     let logs = "--log-level=lib.*:error --log-level=pmd.net.tap:critical";
     let fixed = format!("{memory} --lcores=0@{main_core} --no-telemetry {logs}");
     let mut arguments: Vec<String> = fixed.split(' ').map(String::from).collect();
-    arguments.extend(pci_devices.iter().flat_map(|device| ["-a".into(), device.clone()]));
+    arguments.extend(pci_devices.iter().flat_map(|device| ["-a".into(), device.to_string()]));
     arguments.extend(pci_devices.is_empty().then(|| "--no-pci".into()));
     arguments.extend(spec.eal_args.iter().cloned());
     let eal = Eal::start(&arguments)

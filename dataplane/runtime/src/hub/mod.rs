@@ -14,12 +14,13 @@ mod reporter;
 pub mod stats;
 mod threads;
 
-pub use assemble::worker_cores;
+pub use assemble::{allowed_cores, worker_cores};
 pub use capture::{Capture, Captured, Sight, What};
 pub use command::{Command, Error, LinkSample, Reply};
 pub use events::Event;
 pub use explain::{Explanation, Question};
 pub use reporter::read_key;
+pub use threads::Crank;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -147,6 +148,12 @@ impl Hub {
         let wanted = directory.terminals.iter().take_while(|_| terminals);
         let terminals = count(directory, links, wanted, |worker, orders| threads[worker].order(orders))?;
         Ok(Stats { terminals, ..self.summarise(&core, &report) })
+    }
+
+    /// Ends the threads, and hands over their workers as they are.
+    pub fn into_cranks(mut self) -> Result<Vec<Crank>, Error> {
+        self.ticker.stop();
+        self.core.lock().threads.iter_mut().map(|thread| thread.stop().map(Crank)).collect()
     }
 
     /// Refuses new traffic for the carriers, sends what is queued until the drain time is up, and stops.

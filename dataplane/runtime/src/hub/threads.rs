@@ -6,6 +6,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use gsehub_wire::Drops;
 use parking_lot::Mutex;
 use rtrb::{Consumer, Producer, RingBuffer};
 use rustix::event::{EventfdFlags, eventfd};
@@ -108,6 +109,25 @@ impl Drop for WorkerThread {
         if self.handle.is_some() && self.unanswered == 0 {
             let _ = self.stop();
         }
+    }
+}
+
+/// A worker that is turned by its holder, who can then time each turn.
+pub struct Crank(pub(super) Box<dyn AnyWorker>);
+
+impl Crank {
+    /// One turn of the poll loop. Says whether there was work.
+    pub fn turn(&mut self) -> bool {
+        self.0.turn_once()
+    }
+
+    /// The packets that it has wholly written into frames.
+    pub fn encapsulated(&self) -> u64 {
+        self.0.ledger().encapsulated
+    }
+
+    pub fn drops(&self) -> &Drops {
+        &self.0.ledger().drops
     }
 }
 

@@ -5,7 +5,7 @@ use dpdk::{Device, PortConfig, Queue};
 use super::dpdk::{MbufPool, NodePools};
 use super::{Burst, Link, Pool, PoolSize};
 use crate::Error;
-use crate::hub::dpdk_backend::{DESCRIPTORS, start_eal};
+use crate::hub::dpdk_backend::{DESCRIPTORS, start_dpdk};
 use crate::spec::DpdkSpec;
 
 /// Only the pages that are used take up memory.
@@ -14,6 +14,12 @@ const ADDRESS_SPACE_MIB: u64 = 4096;
 /// The hub's end of a cable, for [`crate::Hub::start_plugged`].
 #[derive(Debug)]
 pub struct Plug(pub(crate) Device);
+
+impl From<Device> for Plug {
+    fn from(device: Device) -> Self {
+        Self(device)
+    }
+}
 
 /// Our end of a cable.
 #[derive(Debug, Clone, Copy)]
@@ -32,7 +38,7 @@ impl Patchbay {
     /// `buffers` is how many of our packets may be in a hub at once.
     pub fn new(buffers: u32) -> Result<Self, Error> {
         let eal =
-            start_eal(&DpdkSpec { huge_pages: Some(false), ..DpdkSpec::default() }, &[], ADDRESS_SPACE_MIB)?;
+            start_dpdk(&DpdkSpec { huge_pages: Some(false), ..DpdkSpec::default() }, &[], ADDRESS_SPACE_MIB)?;
         let pools = NodePools::new(eal, PoolSize { small: buffers, large: DESCRIPTORS.into() }, None)?;
         Ok(Self { eal, pools, pool: MbufPool::new(pools), cables: Vec::new() })
     }

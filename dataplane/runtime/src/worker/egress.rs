@@ -12,7 +12,7 @@ use gsehub_wire::net::{MacAddr, ethernet, fragment, ip};
 
 use super::forward::Origin;
 use super::tap::Seen;
-use super::{Handoff, Router};
+use super::{Handoff, Router, Uplink};
 use crate::io::{Buffer, LARGE, Pool};
 use crate::layout::{InterfaceId, Layout, Tables, Target};
 
@@ -37,7 +37,7 @@ pub enum Exit {
 
 impl Exit {
     /// The exit and its MTU, unless the route leads to this machine. `vlan` is that of arrival.
-    #[inline]
+    #[inline(always)]
     pub fn by_route(
         layout: &Layout,
         found: Match<Target>,
@@ -71,6 +71,12 @@ impl Exit {
     fn to_station(layout: &Layout, interface: InterfaceId, mac: MacAddr) -> (Self, u16) {
         (Self::Station { interface, mac }, layout.port(layout.interface(interface).port).mtu)
     }
+}
+
+pub struct Staged<B> {
+    destination: Destination,
+    class: Class,
+    packet: Packet<B>,
 }
 
 /// Allows a thousand messages a second, in bursts of a hundred.
@@ -144,29 +150,53 @@ impl<P: Pool> Router<P> {
         if self.draining {
             self.outlet.discard(packet.buffer, DropReason::Shutdown);
         } else {
-            self.queue_accepted(destination, class, packet);
+            self.stage(destination, class, packet);
         }
     }
 
-    #[inline]
-    pub(super) fn queue_accepted(
-        &mut self,
-        destination: Destination,
-        class: Class,
-        packet: Packet<P::Buffer>,
-    ) {
-        let carrier = usize::from(destination.carrier);
-        let Some(uplink) = self.uplinks.get_mut(carrier) else {
-            return match self.layout.carriers.get(carrier).filter(|plan| plan.worker != self.outlet.worker) {
-                Some(plan) => {
-                    self.outlet.hand_off(plan.worker, Handoff::Queue { destination, class, packet })
-                }
-                None => self.outlet.discard(packet.buffer, DropReason::TerminalRemoved),
+    #[inline(always)]
+    pub(super) fn stage(&mut self, destination: Destination, class: Class, packet: Packet<P::Buffer>) {
+        if self.staged.is_full() {
+            self.queue_staged::<false>();
+        }
+        if let Some(uplink) = self.uplinks.get_mut(destination.carrier.into()) {
+            uplink.carrier.prefetch(destination.terminal, class);
+        }
+        self.staged.push(Staged { destination, class, packet });
+    }
+
+    /// With `SENDS`, a frame leaves as soon as it is full, so that the packets after it need not queue.
+    #[inline(never)]
+    pub(super) fn queue_staged<const SENDS: bool>(&mut self) {
+        if self.staged.is_empty() {
+            return;
+        }
+        for Staged { destination, class, packet } in std::mem::take(&mut self.staged) {
+            let slot = usize::from(destination.carrier);
+            let Some(Uplink { carrier, .. }) = self.uplinks.get_mut(slot) else {
+                self.pass_to_owner(destination, class, packet);
+                continue;
             };
-        };
-        self.outlet.capture(Seen::Packet { destination, protocol: packet.protocol }, packet.buffer.as_ref());
-        let drop = |buffer, reason| self.outlet.discard(buffer, reason);
-        uplink.carrier.handle_packet(self.now, destination.terminal, class, packet, drop);
+            self.outlet
+                .capture(Seen::Packet { destination, protocol: packet.protocol }, packet.buffer.as_ref());
+            let drop = |buffer, reason| self.outlet.discard(buffer, reason);
+            carrier.handle_packet(self.now, destination.terminal, class, packet, drop);
+            if SENDS && carrier.has_only_a_full_frame(self.now) {
+                self.send_frames_of(slot);
+            }
+        }
+    }
+
+    fn pass_to_owner(&mut self, destination: Destination, class: Class, packet: Packet<P::Buffer>) {
+        match self
+            .layout
+            .carriers
+            .get(destination.carrier.into())
+            .filter(|plan| plan.worker != self.outlet.worker)
+        {
+            Some(plan) => self.outlet.hand_off(plan.worker, Handoff::Queue { destination, class, packet }),
+            None => self.outlet.discard(packet.buffer, DropReason::TerminalRemoved),
+        }
     }
 
     #[inline]

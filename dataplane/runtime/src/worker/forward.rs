@@ -62,7 +62,7 @@ enum Verdict {
 
 impl<P: Pool> Router<P> {
     /// `verified` says that the checksum of an IPv4 header after the Ethernet header is right.
-    #[inline]
+    #[inline(never)]
     pub(super) fn handle_frame(
         &mut self,
         tables: &Tables,
@@ -127,7 +127,7 @@ impl<P: Pool> Router<P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn handle_pdu(
         &mut self,
         tables: &Tables,
@@ -136,20 +136,35 @@ impl<P: Pool> Router<P> {
     ) {
         self.outlet.ledger.decapsulated += 1;
         // No label is how a link with one receiver is used, so such a packet is ours alone.
-        let origin =
-            Origin::Air { receiver: receiver as u16, to_group: label.is_group() && label != Label::NONE };
-        match payload.protocol {
-            ethernet::IPV4 | ethernet::IPV6 if payload.data.len() > LARGE => {
-                self.route_oversize(tables, payload.data, origin)
+        let (to_group, vrf) =
+            (label.is_group() && label != Label::NONE, tables.layout.receivers[receiver].vrf);
+        if to_group || payload.protocol != ethernet::IPV4 || !self.pass_to_ground(tables, vrf, payload.data) {
+            self.handle_any_pdu(tables, receiver, to_group, payload.protocol, payload.data);
+        }
+    }
+
+    #[inline(never)]
+    fn handle_any_pdu(
+        &mut self,
+        tables: &Tables,
+        receiver: usize,
+        to_group: bool,
+        protocol: u16,
+        data: &[u8],
+    ) {
+        let origin = Origin::Air { receiver: receiver as u16, to_group };
+        match protocol {
+            ethernet::IPV4 | ethernet::IPV6 if data.len() > LARGE => {
+                self.route_oversize(tables, data, origin)
             }
             ethernet::IPV4 | ethernet::IPV6 => {
-                if let Some(buffer) = self.buffer_with(payload.data) {
+                if let Some(buffer) = self.buffer_with(data) {
                     self.route(tables, buffer, origin, false);
                 }
             }
-            extension::BRIDGED => match bridged_port(&tables.layout, receiver, payload.data) {
+            extension::BRIDGED => match bridged_port(&tables.layout, receiver, data) {
                 Ok(port) => {
-                    if let Some(frame) = self.buffer_with(payload.data) {
+                    if let Some(frame) = self.buffer_with(data) {
                         self.outlet.transmit(port, frame);
                     }
                 }
@@ -258,13 +273,13 @@ pub enum Handled {
     Noted,
 }
 
-#[inline]
+#[inline(always)]
 fn validate(bytes: &[u8], checksum_verified: bool) -> Result<ip::Packet<'_>, DropReason> {
     let packet = ip::Packet::parse(bytes)?;
     if checksum_verified || packet.has_good_checksum() { Ok(packet) } else { Err(DropReason::BadChecksum) }
 }
 
-#[inline]
+#[inline(always)]
 fn decide(tables: &Tables, packet: ip::Packet<'_>, origin: Origin) -> Verdict {
     let (layout, destination) = (&*tables.layout, packet.destination());
     if let Origin::Port { interface, .. } = origin
@@ -298,7 +313,7 @@ fn decide(tables: &Tables, packet: ip::Packet<'_>, origin: Origin) -> Verdict {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn way_from_port(
     layout: &Layout,
     found: Option<Match<Target>>,
@@ -320,7 +335,7 @@ fn way_from_port(
     Exit::by_route(layout, found, packet, layout.interface(arrival).vlan).filter(|_| is_allowed)
 }
 
-#[inline]
+#[inline(always)]
 fn way_from_air(
     layout: &Layout,
     found: Option<Match<Target>>,
@@ -347,7 +362,7 @@ fn way_from_air(
     }
 }
 
-#[inline]
+#[inline(always)]
 fn stays_on_link(address: IpAddr) -> bool {
     match address {
         IpAddr::V4(address) => {
@@ -359,14 +374,14 @@ fn stays_on_link(address: IpAddr) -> bool {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn is_martian(source: IpAddr, destination: IpAddr) -> bool {
     let is_nowhere = |address: IpAddr| address.is_unspecified() || address.is_loopback();
     is_nowhere(source) || is_nowhere(destination) || source.is_multicast() || stays_on_link(source)
 }
 
 /// The lower of the limits of the interfaces that a packet enters and leaves by.
-#[inline]
+#[inline(always)]
 fn mss_clamp(layout: &Layout, origin: Origin, exit: Exit) -> Option<u16> {
     let entered = if let Origin::Port { interface, .. } = origin {
         layout.interface(interface).mss_clamp

@@ -85,9 +85,7 @@ impl Host {
     ) {
         router.outlet.ledger.taken_over += u64::from(handoff.has_buffer());
         match handoff {
-            Handoff::Queue { destination, class, packet } => {
-                router.queue_accepted(destination, class, packet)
-            }
+            Handoff::Queue { destination, class, packet } => router.stage(destination, class, packet),
             Handoff::Transmit { port, frame } => router.outlet.transmit(port, frame),
             Handoff::Neighbour { interface, address, mac } => router.learn(interface, address, mac, false),
             Handoff::Datagram { receiver, payload } => {

@@ -5,6 +5,7 @@
 
 mod downlink;
 mod egress;
+mod express;
 mod forward;
 mod holdings;
 mod host;
@@ -33,9 +34,10 @@ use gsehub_wire::{DropReason, Simd, report};
 use rtrb::{Consumer, Producer};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use crate::io::{BURST, Buffer, Burst, Pool};
+use crate::io::{BURST, Burst, Pool};
 use crate::layout::{Layout, MAX_OBJECTS, Tables};
-use egress::Throttle;
+use egress::{Staged, Throttle};
+use express::LastHop;
 use forward::ForUs;
 use holdings::Holdings;
 use host::Host;
@@ -94,6 +96,9 @@ struct Router<P: Pool> {
     neighbours: Neighbours<P::Buffer>,
     /// Packets addressed to this machine, which the [`Host`] takes after each burst.
     for_us: VecDeque<ForUs<P::Buffer>>,
+    /// Packets for carriers, which wait for the end of their burst while their terminals are fetched from memory.
+    staged: Burst<Staged<P::Buffer>>,
+    last_hop: Option<LastHop>,
     mailbox: Producer<Letter>,
     /// Taken out while in use, so that the router stays free to be borrowed.
     scratch: Box<[u8]>,
@@ -109,7 +114,9 @@ struct Router<P: Pool> {
 pub trait AnyWorker: Send {
     /// Returns when told to stop.
     fn run(&mut self);
-    /// For one that has stopped.
+    /// For one that has stopped, as are the next two. Says whether there was work.
+    fn turn_once(&mut self) -> bool;
+    fn ledger(&self) -> &Ledger;
     fn obey(&mut self, order: &mut Order);
     /// Once every worker has stopped, drops and counts all that this one still holds.
     fn finish(&mut self, report: &mut Report);
@@ -126,6 +133,8 @@ impl<P: Pool> Worker<P> {
             uplinks: Holdings::new(),
             neighbours: Neighbours::new(),
             for_us: VecDeque::with_capacity(16 * BURST),
+            staged: Burst::new(),
+            last_hop: None,
             mailbox,
             scratch: vec![0; SCRATCH_LEN].into(),
             errors: Throttle::default(),
@@ -157,6 +166,7 @@ impl<P: Pool> Worker<P> {
             return busy;
         }
         let Self { tables, router, host, .. } = self;
+        router.last_hop = None;
 
         // Emptied after the orders, so that no packet for a deleted terminal outlives its place.
         for inbox in &mut self.inboxes {
@@ -169,24 +179,22 @@ impl<P: Pool> Worker<P> {
         let mut burst = Burst::new();
         for link in 0..router.outlet.links() {
             let port = router.outlet.receive(link, &mut burst);
-            busy |= !burst.is_empty();
-            // A NIC that checks headers has done so for the whole burst.
-            let by_nic = burst.first().is_none_or(Buffer::ip_checksum_verified);
-            let verified = if by_nic { 0 } else { router.simd.verify_ipv4_headers(&burst) };
-            for (index, frame) in burst.drain(..).enumerate() {
-                router.handle_frame(tables, port, frame, verified >> index & 1 != 0);
+            if !burst.is_empty() {
+                busy = true;
+                router.handle_burst(tables, port, &mut burst);
+                host.serve(router, tables);
+                router.queue_staged::<true>();
             }
-            host.serve(router, tables);
         }
         busy |= host.poll_sockets(router, tables);
-        busy |= router.send_due_frames();
-
         if router.now >= self.housekeeping_at {
             self.housekeeping_at = router.now + HOUSEKEEPING;
             host.handle_timeout(router);
             router.tend_neighbours(tables);
             router.tend_outputs();
         }
+        router.queue_staged::<true>();
+        busy |= router.send_due_frames();
         router.outlet.flush(router.now);
         busy
     }
@@ -228,6 +236,14 @@ impl<P: Pool> AnyWorker for Worker<P> {
                 }
             }
         });
+    }
+
+    fn turn_once(&mut self) -> bool {
+        self.turn(false)
+    }
+
+    fn ledger(&self) -> &Ledger {
+        &self.router.outlet.ledger
     }
 
     fn obey(&mut self, order: &mut Order) {

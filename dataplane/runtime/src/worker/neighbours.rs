@@ -105,6 +105,14 @@ impl<P: Pool> Router<P> {
         known
     }
 
+    /// The same, but only while there is no need to ask.
+    pub(super) fn known_mac(&mut self, id: InterfaceId, address: IpAddr) -> Option<MacAddr> {
+        let fixed = self.layout.interface(id).neighbours.get(&address).copied();
+        fixed.or_else(|| {
+            self.neighbours.entry((id, address), false).filter(|entry| self.now < entry.ask_at)?.mac
+        })
+    }
+
     pub(super) fn hold(&mut self, buffer: P::Buffer, interface: InterfaceId, address: IpAddr) {
         if self.neighbours.held.len() == HELD
             && let Some(oldest) = self.neighbours.held.pop_front()
@@ -148,6 +156,7 @@ impl<P: Pool> Router<P> {
 
     pub(super) fn learn(&mut self, interface: InterfaceId, address: IpAddr, mac: MacAddr, create: bool) {
         let key = (interface, address);
+        self.last_hop = None;
         if let Some(entry) = self.neighbours.entry(key, create) {
             *entry = Entry { key, mac: Some(mac), ask_at: self.now + FRESH, unanswered: 0 };
         }

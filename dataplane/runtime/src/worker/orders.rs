@@ -192,7 +192,10 @@ impl<P: Pool> Worker<P> {
                 on(*carrier, &mut |carrier| carrier.handle_buffer_level(*now, *level));
             }
             Order::Measure { receiver, cni_db } => *cni_db = self.host.take_cni(*receiver),
-            Order::Send(vrf, packet) => self.router.send_made(&self.tables, packet, *vrf),
+            Order::Send(vrf, packet) => {
+                self.router.send_made(&self.tables, packet, *vrf);
+                self.router.queue_staged::<false>();
+            }
             Order::Report(report) => self.add_own_counters(report),
             Order::Drain => self.router.draining = true,
             Order::Stop => self.stopping = true,

@@ -67,24 +67,24 @@ impl<P: Pool> Router<P> {
     /// Says whether any were due.
     #[inline]
     pub(super) fn send_due_frames(&mut self) -> bool {
-        let mut busy = false;
-        for turn in 0..self.uplinks.count() {
-            let carrier = self.uplinks.slot(turn);
-            for _ in 0..FRAMES_A_TURN {
-                let Some(Uplink { carrier: scheduler, output, .. }) = self.uplinks.get_mut(carrier) else {
-                    break;
-                };
-                if !scheduler.is_frame_due(self.now, |buffer, unsent| self.outlet.release(buffer, unsent)) {
-                    break;
-                }
-                let output = *output;
-                if !self.send_in_place(carrier, output) {
-                    self.send_in_pieces(carrier, output);
-                }
-                busy = true;
+        (0..self.uplinks.count())
+            .fold(false, |busy, turn| busy | self.send_frames_of(self.uplinks.slot(turn)))
+    }
+
+    #[inline(never)]
+    pub(super) fn send_frames_of(&mut self, carrier: usize) -> bool {
+        let mut frames = 0;
+        while frames < FRAMES_A_TURN
+            && let Some(Uplink { carrier: scheduler, output, .. }) = self.uplinks.get_mut(carrier)
+            && scheduler.is_frame_due(self.now, |buffer, unsent| self.outlet.release(buffer, unsent))
+        {
+            let output = *output;
+            if !self.send_in_place(carrier, output) {
+                self.send_in_pieces(carrier, output);
             }
+            frames += 1;
         }
-        busy
+        frames > 0
     }
 
     /// Where any frame fits a datagram and a packet, the scheduler writes straight into the transmit buffer.

@@ -1,6 +1,7 @@
 //! Hubs on DPDK ring ports. `etherparse` builds what they are sent, and reads what they answer.
 
 mod allocation;
+mod express;
 mod faults;
 mod lab;
 mod links;

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::num::NonZeroU64;
 use std::str::FromStr;
 
 use crate::net::MacAddr;
@@ -11,7 +12,7 @@ use crate::text::{ParseError, parse_hex, write_hex};
 ///
 /// The bytes, their Label_Type and their count share one word, so that a label is compared or written in one step.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Label(u64);
+pub struct Label(NonZeroU64);
 
 impl Label {
     /// No label: the PDU is for every receiver.
@@ -21,7 +22,10 @@ impl Label {
     #[inline]
     const fn pack([a, b, c, d, e, f]: [u8; 6], len: u8) -> Self {
         let label_type = 2 - len / 3;
-        Self(u64::from_le_bytes([a, b, c, d, e, f, label_type << 4, len]))
+        Self(
+            NonZeroU64::new(u64::from_le_bytes([a, b, c, d, e, f, label_type << 4, len]))
+                .expect("it has a type or a length"),
+        )
     }
 
     #[inline]
@@ -43,19 +47,19 @@ impl Label {
     /// 6, 3 or 0.
     #[inline]
     pub fn byte_len(self) -> usize {
-        (self.0 >> 56) as usize & 7
+        (self.0.get() >> 56) as usize & 7
     }
 
     /// The Label_Type, in its place in a packet's first two bytes.
     #[inline]
     pub(super) fn type_bits(self) -> u16 {
-        (self.0 >> 40) as u16 & 0x3000
+        (self.0.get() >> 40) as u16 & 0x3000
     }
 
     /// The label's bytes, then bytes of no meaning.
     #[inline]
     pub(super) fn padded(self) -> [u8; 8] {
-        self.0.to_le_bytes()
+        self.0.get().to_le_bytes()
     }
 
     pub fn to_vec(self) -> Vec<u8> {
@@ -65,7 +69,7 @@ impl Label {
     /// Whether more than one receiver is meant: no label, broadcast or multicast.
     #[inline]
     pub fn is_group(self) -> bool {
-        self == Self::NONE || (self.byte_len() == 6 && self.0 & 1 != 0)
+        self == Self::NONE || (self.byte_len() == 6 && self.0.get() & 1 != 0)
     }
 
     /// As an Ethernet destination: three bytes follow three zeros, and no label is broadcast.

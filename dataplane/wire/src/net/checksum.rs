@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 
+use crate::Simd;
+
 /// A ones' complement sum. It is kept in the machine's byte order, which the sum is indifferent to.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Sum(u64);
@@ -17,7 +19,7 @@ impl Sum {
     }
 
     /// Only the last piece may have an odd length.
-    #[inline]
+    #[inline(always)]
     #[must_use]
     pub fn with(self, bytes: &[u8]) -> Self {
         let (words, tail) = bytes.as_chunks::<4>();
@@ -28,6 +30,23 @@ impl Sum {
         let value = |word: &[u8; 4]| u64::from(u32::from_ne_bytes(*word));
         // 2^32 words would have to be added for this to wrap.
         Self(words.iter().map(value).fold(self.0 + value(&last), u64::wrapping_add))
+    }
+
+    /// The same for many bytes, by the widest vectors that there are.
+    #[inline]
+    #[must_use]
+    pub fn with_payload(self, bytes: &[u8]) -> Self {
+        Simd::detect().sum(self, bytes)
+    }
+
+    /// In a form that compilers turn into vectors of any width: words of 64 bits, and their upper halves apart.
+    #[inline(always)]
+    pub(crate) fn with_wide(self, bytes: &[u8]) -> Self {
+        let (words, tail) = bytes.as_chunks::<8>();
+        let add =
+            |(all, upper): (u64, u64), word: u64| (all.wrapping_add(word), upper.wrapping_add(word >> 32));
+        let (all, upper) = words.iter().map(|word| u64::from_ne_bytes(*word)).fold((0, 0), add);
+        Self(self.0 + all.wrapping_sub(upper << 32) + upper).with(tail)
     }
 
     /// The value of a checksum field. It is zero over bytes that hold their right checksum.

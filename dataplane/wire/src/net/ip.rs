@@ -1,6 +1,6 @@
 //! IPv4 (RFC 791) and IPv6 (RFC 8200) behind one view.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use super::{array, checksum, ethernet, set_word, word};
 use crate::DropReason;
@@ -141,6 +141,82 @@ impl<'a> Packet<'a> {
             more: header[3] & 1 != 0,
         };
         Ok(Transport { protocol: header[0], bytes, fragment: fragment.unless_whole() })
+    }
+}
+
+/// An IPv4 packet without options, whose fields are then read with no further checks.
+#[derive(Debug, Clone, Copy)]
+pub struct Plain<'a> {
+    header: &'a [u8; V4_HEADER_LEN],
+    bytes: &'a [u8],
+}
+
+/// The TTL, the protocol and the checksum of a [`Plain`] packet, as a router passes it on.
+#[derive(Debug, Clone, Copy)]
+pub struct AfterHop([u8; 4]);
+
+impl<'a> Plain<'a> {
+    #[inline(always)]
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let header = bytes.first_chunk::<V4_HEADER_LEN>().filter(|header| header[0] == 0x45)?;
+        Some(Self {
+            header,
+            bytes: bytes.get(..word(header, 2).into()).filter(|bytes| bytes.len() >= V4_HEADER_LEN)?,
+        })
+    }
+
+    #[inline(always)]
+    pub fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    #[inline(always)]
+    pub fn packet(self) -> Packet<'a> {
+        Packet(self.bytes)
+    }
+
+    #[inline(always)]
+    pub fn dscp(self) -> u8 {
+        self.header[1] >> 2
+    }
+
+    #[inline(always)]
+    pub fn ttl(self) -> u8 {
+        self.header[8]
+    }
+
+    #[inline(always)]
+    pub fn source(self) -> Ipv4Addr {
+        array::<4>(self.header, 12).into()
+    }
+
+    #[inline(always)]
+    pub fn destination(self) -> Ipv4Addr {
+        array::<4>(self.header, 16).into()
+    }
+
+    #[inline(always)]
+    pub fn has_good_checksum(self) -> bool {
+        checksum::of(self.header) == 0
+    }
+
+    /// For a TTL above zero.
+    #[inline(always)]
+    pub fn after_hop(self) -> AfterHop {
+        let old = word(self.header, 8);
+        let new = old.wrapping_sub(0x100);
+        AfterHop(
+            (u32::from(new) << 16 | u32::from(checksum::adjust(word(self.header, 10), old, new)))
+                .to_be_bytes(),
+        )
+    }
+}
+
+impl AfterHop {
+    /// Into the packet, or a copy of it.
+    #[inline(always)]
+    pub fn write(self, packet: &mut [u8]) {
+        packet[8..12].copy_from_slice(&self.0);
     }
 }
 

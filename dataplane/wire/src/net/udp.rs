@@ -34,7 +34,10 @@ impl<'a> Datagram<'a> {
     pub fn has_good_checksum(self, source: IpAddr, destination: IpAddr) -> bool {
         match word(self.0, 6) {
             0 => source.is_ipv4(),
-            _ => Sum::pseudo_header(source, destination, ip::UDP, self.0.len()).with(self.0).checksum() == 0,
+            _ => {
+                Sum::pseudo_header(source, destination, ip::UDP, self.0.len()).with_payload(self.0).checksum()
+                    == 0
+            }
         }
     }
 }
@@ -79,9 +82,9 @@ impl Flow {
         let pseudo_header = header.pseudo_header(datagram.len());
         let field = match checksum {
             Checksum::Offloaded => !pseudo_header.checksum(),
-            Checksum::Computed => {
-                Some(pseudo_header.with(datagram).checksum()).filter(|&sum| sum != 0).unwrap_or(0xFFFF)
-            }
+            Checksum::Computed => Some(pseudo_header.with_payload(datagram).checksum())
+                .filter(|&sum| sum != 0)
+                .unwrap_or(0xFFFF),
         };
         set_word(datagram, 6, field);
     }

@@ -81,6 +81,16 @@ impl Simd {
             .fold(verified, |bits, index| bits | u32::from(is_right(frames[index].as_ref())) << index)
     }
 
+    /// The Internet checksum's.
+    #[inline]
+    pub fn sum(self, sum: checksum::Sum, bytes: &[u8]) -> checksum::Sum {
+        match self.0 {
+            Path::Portable => sum.with(bytes),
+            #[cfg(target_arch = "x86_64")]
+            Path::X86(width) => width.sum(sum, bytes),
+        }
+    }
+
     #[inline]
     pub(crate) fn crc32(self, state: u32, bytes: &[u8]) -> u32 {
         match self.0 {
@@ -130,4 +140,16 @@ fn copy_ends<const N: usize>(target: &mut [u8], source: &[u8]) {
     let tail = source.len() - N;
     target[..N].copy_from_slice(&source[..N]);
     target[tail..][..N].copy_from_slice(&source[tail..][..N]);
+}
+
+/// Starts to bring the cache line of `value` near, and does not wait for it.
+#[inline(always)]
+pub fn prefetch<T: ?Sized>(_value: &T) {
+    // SAFETY: every x86-64 processor has the instruction, and it changes nothing that a program can see.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
+            std::ptr::from_ref(_value).cast(),
+        );
+    }
 }

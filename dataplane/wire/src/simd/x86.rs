@@ -6,6 +6,8 @@
 
 use std::arch::x86_64::*;
 
+use crate::net::checksum::Sum;
+
 /// The shortest input of the CRC kernels.
 pub const BLOCK: usize = 16;
 
@@ -70,6 +72,18 @@ impl Width {
     }
 
     #[inline]
+    pub fn sum(self, sum: Sum, bytes: &[u8]) -> Sum {
+        // SAFETY: `self` proves the processor's features.
+        unsafe {
+            match self.0 {
+                Bits::B128 => sum_128(sum, bytes),
+                Bits::B256 => sum_256(sum, bytes),
+                Bits::B512 => sum_512(sum, bytes),
+            }
+        }
+    }
+
+    #[inline]
     pub fn crc32(self, state: u32, bytes: &[u8]) -> u32 {
         // SAFETY: without `COPY` the target is never written.
         unsafe { self.dispatch::<false>(state, std::ptr::null_mut(), bytes) }
@@ -101,7 +115,12 @@ impl Width {
 
 /// The entry points, at which the generic code is compiled for one instruction set.
 macro_rules! compile_for {
-    ($features:literal, $vector:ty, $crc:ident $(, $copy:ident)?) => {
+    ($features:literal, $vector:ty, $sum:ident, $crc:ident $(, $copy:ident)?) => {
+        #[target_feature(enable = $features)]
+        fn $sum(sum: Sum, bytes: &[u8]) -> Sum {
+            sum.with_wide(bytes)
+        }
+
         #[target_feature(enable = $features)]
         unsafe fn $crc<const COPY: bool>(state: u32, pass: Pass<COPY>) -> u32 {
             // SAFETY: the features are enabled, and the caller keeps the rest of the contract.
@@ -116,9 +135,9 @@ macro_rules! compile_for {
     };
 }
 
-compile_for!("sse4.1,pclmulqdq", __m128i, crc_128);
-compile_for!("avx2,pclmulqdq,vpclmulqdq", __m256i, crc_256, copy_256);
-compile_for!("avx512f,avx512bw,pclmulqdq,vpclmulqdq", __m512i, crc_512, copy_512);
+compile_for!("sse4.1,pclmulqdq", __m128i, sum_128, crc_128);
+compile_for!("avx2,pclmulqdq,vpclmulqdq", __m256i, sum_256, crc_256, copy_256);
+compile_for!("avx512f,avx512bw,pclmulqdq,vpclmulqdq", __m512i, sum_512, crc_512, copy_512);
 
 /// One or more 16-byte blocks. Each method needs the instructions of its width.
 trait Vector: Copy {

@@ -1,0 +1,47 @@
+//! GSE decapsulation in memory, beside the `dvb-gse` crate.
+
+use std::hint::black_box;
+
+use dvb_gse::bbframe::BBFrame;
+use dvb_gse::gsepacket::GSEPacketDefrag;
+use gsehub_benches::codec::{Input, decapsulate};
+use gsehub_benches::{Size, processor, race};
+use gsehub_engine::reassemble::{Receiver, ReceiverConfig};
+use gsehub_wire::Simd;
+use gsehub_wire::bbframe::Frame;
+
+fn main() {
+    let simd = Simd::detect();
+    println!(
+        "{}, SIMD path {simd}\nns a packet; ratios are medians of alternating rounds, with their quartiles\n",
+        processor()
+    );
+    println!("| frame | decap | dvb-gse | over decap |\n|---|---|---|---|");
+    for size in Size::USUAL {
+        let input = Input::new(size);
+        let (frames, mut ours, mut theirs) = (input.frames(), vec![0; input.bytes.len()], Vec::new());
+        let peer_frames: Vec<BBFrame> = frames
+            .iter()
+            .map(|frame| BBFrame::copy_from_slice(Frame::parse(frame).expect("a frame").bytes()))
+            .collect();
+        let (mut receiver, mut peer) =
+            (Receiver::new(ReceiverConfig::default(), simd), GSEPacketDefrag::new());
+        let [decap, dvb_gse] = race(
+            input.lengths.len(),
+            [
+                &mut || decapsulate(&mut receiver, simd, black_box(&frames), black_box(&mut ours)),
+                // It is spared the copy out.
+                &mut || peer_decapsulate(&mut peer, &peer_frames, |data| _ = black_box(data)),
+            ],
+        );
+        peer_decapsulate(&mut peer, &peer_frames, |data| theirs.extend_from_slice(data));
+        assert!(ours == input.bytes && theirs == input.bytes, "wrong output");
+        println!("| {size} | {:.1} | {:.1} | {} |", decap.median(), dvb_gse.median(), dvb_gse.over(&decap));
+    }
+}
+
+fn peer_decapsulate(peer: &mut GSEPacketDefrag, frames: &[BBFrame], mut deliver: impl FnMut(&[u8])) {
+    for frame in frames {
+        peer.defragment(frame).expect("a frame").for_each(|pdu| deliver(pdu.data()));
+    }
+}

@@ -1,0 +1,51 @@
+//! DPDK's hierarchical scheduler, `rte_sched`, which the benchmark measures ours against.
+
+use std::ptr::NonNull;
+
+use arrayvec::ArrayVec;
+
+use crate::mbuf::{Mbuf, extend};
+use crate::{Eal, Error};
+
+/// Like a pool, it is never freed.
+#[derive(Debug)]
+pub struct Sched {
+    port: NonNull<dpdk_sys::rte_sched_port>,
+    queues: u32,
+}
+
+impl Sched {
+    /// For each pipe, from the highest priority down.
+    pub const QUEUES: u32 = 8;
+
+    /// `pipes` is a power of two. Their rates are metered, and too high to be reached.
+    pub fn new(eal: Eal, pipes: u16) -> Result<Self, Error> {
+        let _setup = eal.setup();
+        // SAFETY: the environment is running, and DPDK checks the number.
+        let port = NonNull::new(unsafe { dpdk_sys::gsehub_sched_new(pipes.into()) });
+        Ok(Self {
+            port: port.ok_or_else(|| Error::last("making an rte_sched"))?,
+            queues: Self::QUEUES * u32::from(pipes),
+        })
+    }
+
+    /// Takes the burst, each packet into the queue of that number, and fills it with those whose turn it is.
+    #[inline]
+    pub fn exchange<const N: usize>(
+        &mut self,
+        burst: &mut ArrayVec<Mbuf, N>,
+        queue_of: impl Fn(&[u8]) -> u32,
+    ) {
+        let queues: ArrayVec<u32, N> = burst.iter().map(|packet| queue_of(packet.as_ref())).collect();
+        assert!(queues.iter().all(|&queue| queue < self.queues));
+        let (port, count) = (self.port.as_ptr(), burst.len() as u32);
+        // SAFETY: the port is ours alone, an `Mbuf` is a pointer, and each has a queue that exists. The
+        // scheduler keeps or frees all that it is given, and hands over those that it writes.
+        unsafe {
+            dpdk_sys::gsehub_sched_classify(port, burst.as_mut_ptr().cast(), queues.as_ptr(), count);
+            dpdk_sys::rte_sched_port_enqueue(port, burst.as_mut_ptr().cast(), count);
+            burst.set_len(0);
+            extend(burst, |place, room| dpdk_sys::rte_sched_port_dequeue(port, place, room as u32) as usize);
+        }
+    }
+}
