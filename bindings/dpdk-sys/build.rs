@@ -6,7 +6,7 @@ use std::process::{Command, ExitCode};
 /// DPDK's own functions that are called without the shim.
 const FUNCTIONS: &str = "gsehub_.*|rte_eal_init|rte_strerror|rte_thread_(un)?register|rte_dev_probe\
     |rte_eth_dev_(get_port_by_name|socket_id|start|stop|close)|rte_eth_from_rings\
-    |rte_eth_(promiscuous|allmulticast)_enable|rte_pktmbuf_(pool_create|free_bulk)\
+    |rte_eth_(promiscuous|allmulticast)_enable|rte_pktmbuf_pool_create\
     |rte_mempool_in_use_count|rte_ring_create|rte_sched_port_(enqueue|dequeue)";
 
 fn main() -> ExitCode {

@@ -117,6 +117,22 @@ int gsehub_alloc_bulk(struct rte_mempool *pool, struct rte_mbuf **packets, unsig
 	return rte_pktmbuf_alloc_bulk(pool, packets, count);
 }
 
+/*
+ * Plain buffers of one pool go straight back to it. rte_pktmbuf_free_bulk would read the
+ * second cache line of each for its next segment, which a packet of one segment does not have.
+ */
+void gsehub_free_bulk(struct rte_mbuf **packets, unsigned count)
+{
+	unsigned plain = 0;
+	while (plain < count && packets[plain]->pool == packets[0]->pool && packets[plain]->nb_segs == 1 &&
+	       rte_mbuf_refcnt_read(packets[plain]) == 1 && RTE_MBUF_DIRECT(packets[plain]))
+		plain++;
+	if (plain > 0)
+		rte_mempool_put_bulk(packets[0]->pool, (void **)packets, plain);
+	if (plain < count)
+		rte_pktmbuf_free_bulk(packets + plain, count - plain);
+}
+
 void gsehub_offload_udp_checksum(struct rte_mbuf *packet, uint8_t l2_len, uint8_t l3_len, bool ipv4)
 {
 	packet->l2_len = l2_len;

@@ -75,6 +75,7 @@ void gsehub_port_status(uint16_t port, struct gsehub_port_status *status);
 uint16_t gsehub_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **packets, uint16_t count);
 uint16_t gsehub_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **packets, uint16_t count);
 int gsehub_alloc_bulk(struct rte_mempool *pool, struct rte_mbuf **packets, unsigned count);
+void gsehub_free_bulk(struct rte_mbuf **packets, unsigned count);
 void gsehub_offload_udp_checksum(struct rte_mbuf *packet, uint8_t l2_len, uint8_t l3_len, bool ipv4);
 void gsehub_copy_chain(const struct rte_mbuf *packet, uint8_t *target);
 void gsehub_ring_discard(struct rte_ring *ring);

@@ -12,7 +12,7 @@ mod port;
 mod sched;
 
 pub use eal::{Eal, Registration};
-pub use mbuf::{Mbuf, free_all};
+pub use mbuf::{Mbuf, free_all, prefetch_all};
 pub use pool::Pool;
 pub use port::{Device, Features, Port, PortConfig, Queue, Status};
 pub use sched::Sched;

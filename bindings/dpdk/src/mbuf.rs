@@ -122,7 +122,23 @@ impl AsMut<[u8]> for Mbuf {
 impl Drop for Mbuf {
     fn drop(&mut self) {
         // SAFETY: we own this one mbuf, and never use it again.
-        unsafe { dpdk_sys::rte_pktmbuf_free_bulk(&mut self.0.as_ptr(), 1) }
+        unsafe { dpdk_sys::gsehub_free_bulk(&mut self.0.as_ptr(), 1) }
+    }
+}
+
+/// Starts to fetch the first bytes of packets that are about to be changed, from a device or another core.
+#[inline]
+pub fn prefetch_all(burst: &[Mbuf]) {
+    burst.iter().for_each(|packet| prefetch_to_write(packet.0.as_ptr().cast()));
+    burst.iter().for_each(|packet| prefetch_to_write(packet.as_ref().as_ptr()));
+}
+
+#[inline(always)]
+fn prefetch_to_write(_address: *const u8) {
+    // SAFETY: it changes nothing that a program can see, and is at worst ignored where DPDK runs.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) _address, options(nostack, readonly, preserves_flags));
     }
 }
 
@@ -131,7 +147,7 @@ impl Drop for Mbuf {
 pub fn free_all<const N: usize>(burst: &mut ArrayVec<Mbuf, N>) {
     // SAFETY: an `Mbuf` is a pointer. All are ours, and are forgotten before anything can use them.
     unsafe {
-        dpdk_sys::rte_pktmbuf_free_bulk(burst.as_mut_ptr().cast(), burst.len() as u32);
+        dpdk_sys::gsehub_free_bulk(burst.as_mut_ptr().cast(), burst.len() as u32);
         burst.set_len(0);
     }
 }

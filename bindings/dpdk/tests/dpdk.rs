@@ -44,6 +44,16 @@ fn buffers_come_all_or_none_and_go_back() {
 }
 
 #[test]
+fn a_burst_from_two_pools_goes_back_to_both() {
+    let [one, other] = [(); 2].map(|()| Pool::new(eal(), 15, 100, None).unwrap());
+    let mut burst = ArrayVec::<Mbuf, 9>::new();
+    [(one, 3), (other, 7), (one, 9)].into_iter().for_each(|(pool, len)| pool.fill_to(&mut burst, len));
+    assert_eq!((one.in_use(), other.in_use()), (5, 4));
+    free_all(&mut burst);
+    assert_eq!((one.in_use(), other.in_use()), (0, 0));
+}
+
+#[test]
 fn after_a_partial_transmit_the_unsent_are_still_ours() {
     let pool = Pool::new(eal(), 63, 100, None).unwrap();
     let (near, far) = Device::ring_pair(eal(), 1, 8).unwrap();

@@ -61,11 +61,6 @@ impl<const KIND: usize> Lists<KIND> {
         Some(self.0[list].next).filter(|&first| first < LIST)
     }
 
-    pub fn iter(&self, members: &[impl Member<KIND>], list: usize) -> impl Iterator<Item = u32> {
-        let after = |&member: &u32| Some(members[member as usize].link().next).filter(|&next| next < LIST);
-        std::iter::successors(self.front(list), after)
-    }
-
     #[inline(always)]
     pub fn remove(&mut self, members: &mut [impl Member<KIND>], member: u32) {
         if members[member as usize].is_listed() {
@@ -80,14 +75,6 @@ impl<const KIND: usize> Lists<KIND> {
         self.remove(members, member);
         self.join(members, self.0[list].previous, member);
         self.join(members, member, LIST | list as u32);
-    }
-
-    /// Takes the member from wherever it is.
-    #[inline(always)]
-    pub fn move_to_front(&mut self, members: &mut [impl Member<KIND>], list: usize, member: u32) {
-        self.remove(members, member);
-        self.join(members, member, self.0[list].next);
-        self.join(members, LIST | list as u32, member);
     }
 
     /// Moves all of `other` to the back of `list`.

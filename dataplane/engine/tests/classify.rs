@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use etherparse::PacketBuilder;
@@ -73,6 +74,24 @@ fn any_address() -> impl Strategy<Value = IpAddr> {
 }
 
 proptest! {
+    #[test]
+    fn routes_of_one_length_come_and_go(steps in prop::collection::vec((0..40usize, any::<bool>()), 0..300), addresses: [u32; 32]) {
+        let (mut table, mut model) = (RouteTable::default(), BTreeMap::new());
+        // The lowest addresses too, as an empty slot holds a zero.
+        let address = |index: usize| IpAddr::from(Ipv4Addr::from(addresses.get(index).copied().unwrap_or(index as u32 % 8)));
+        for (step, (index, is_added)) in steps.into_iter().enumerate() {
+            if is_added {
+                prop_assert_eq!(table.insert(Vrf(0), address(index).into(), step), model.insert(address(index), step));
+            } else {
+                table.remove(Vrf(0), address(index).into());
+                model.remove(&address(index));
+            }
+            for probe in (0..40).map(address) {
+                prop_assert_eq!(table.lookup(Vrf(0), probe).map(|found| found.target), model.get(&probe).copied());
+            }
+        }
+    }
+
     #[test]
     fn the_longest_prefix_of_the_right_vrf_wins(
         routes in prop::collection::vec((0..2u16, any_address(), 0..=128u8), 0..60),

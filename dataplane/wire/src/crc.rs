@@ -18,6 +18,7 @@ pub struct Crc32(u32);
 
 impl Crc32 {
     pub const START: Self = Self(u32::MAX);
+    pub(crate) const ZERO: Self = Self(0);
 
     #[inline]
     #[must_use]

@@ -3,6 +3,7 @@
 mod bridge;
 mod class;
 mod routes;
+mod slots;
 
 pub use bridge::BridgeTable;
 pub use class::{Class, Classifier, Rule};

@@ -1,14 +1,12 @@
 //! Longest-prefix matching of IPv4 and IPv6, per VRF: a hash table for each length in use, of which hubs have few.
 
-use std::hash::Hash;
-use std::net::IpAddr;
-use std::ops::BitAnd;
+use std::net::{IpAddr, Ipv4Addr};
 
 use gsehub_wire::gse::Label;
 use ipnet::IpNet;
-use rustc_hash::FxHashMap;
 
 use super::Vrf;
+use super::slots::{Key, Slots};
 
 #[derive(Debug, Clone)]
 pub struct RouteTable<T> {
@@ -22,8 +20,9 @@ struct Family<A, T>(Vec<Length<A, T>>);
 #[derive(Debug, Clone)]
 struct Length<A, T> {
     prefix_len: u8,
-    mask: A,
-    routes: FxHashMap<A, T>,
+    /// No network lies outside these, which spares most addresses a look at a length with few routes.
+    bounds: (A, A),
+    routes: Slots<A, T>,
 }
 
 /// The route that an address takes.
@@ -39,27 +38,31 @@ impl<T> Default for RouteTable<T> {
     }
 }
 
-impl<A: Copy + Eq + Hash + BitAnd<Output = A>, T: Copy> Family<A, T> {
-    fn set(&mut self, network: A, mask: A, prefix_len: u8, target: Option<T>) -> Option<T> {
+impl<A: Key, T: Copy> Family<A, T> {
+    fn set(&mut self, address: A, prefix_len: u8, target: Option<T>) -> Option<T> {
+        let network = address.prefix(prefix_len);
         let index =
             self.0.binary_search_by(|other| prefix_len.cmp(&other.prefix_len)).unwrap_or_else(|index| {
-                self.0.insert(index, Length { prefix_len, mask, routes: FxHashMap::default() });
+                self.0.insert(index, Length { prefix_len, bounds: (network, network), routes: Slots::new() });
                 index
             });
-        let routes = &mut self.0[index].routes;
+        let Length { routes, bounds, .. } = &mut self.0[index];
+        *bounds = (bounds.0.min(network), bounds.1.max(network));
         let old = match target {
             Some(target) => routes.insert(network, target),
-            None => routes.remove(&network),
+            None => routes.remove(network),
         };
-        self.0.retain(|length| !length.routes.is_empty());
+        self.0.retain(|length| length.routes.len() > 0);
         old
     }
 
     #[inline(always)]
     fn find(&self, address: A, longest: u8) -> Option<(&T, u8)> {
-        for Length { prefix_len, mask, routes } in &self.0 {
+        for Length { prefix_len, bounds, routes } in &self.0 {
+            let network = address.prefix(*prefix_len);
             if *prefix_len <= longest
-                && let Some(target) = routes.get(&(address & *mask))
+                && (bounds.0..=bounds.1).contains(&network)
+                && let Some(target) = routes.get(network)
             {
                 return Some((target, *prefix_len));
             }
@@ -83,14 +86,23 @@ impl<T: Copy> RouteTable<T> {
         self.vrfs.resize_with(self.vrfs.len().max(index + 1), || (Family(Vec::new()), Family(Vec::new())));
         let ((v4, v6), len) = (&mut self.vrfs[index], prefix.prefix_len());
         match prefix {
-            IpNet::V4(net) => v4.set(net.network().to_bits(), net.netmask().to_bits(), len, target),
-            IpNet::V6(net) => v6.set(net.network().to_bits(), net.netmask().to_bits(), len, target),
+            IpNet::V4(net) => v4.set(net.network().to_bits(), len, target),
+            IpNet::V6(net) => v6.set(net.network().to_bits(), len, target),
         }
     }
 
     #[inline(always)]
     pub fn lookup(&self, vrf: Vrf, address: IpAddr) -> Option<Match<T>> {
         self.find(vrf, address, u8::MAX)
+    }
+
+    /// Starts to fetch what look-ups will need, at the length that has the most routes.
+    #[inline(always)]
+    pub fn prefetch(&self, vrf: Vrf, addresses: impl Iterator<Item = Ipv4Addr>) {
+        let lengths = self.vrfs.get(usize::from(vrf.0)).into_iter().flat_map(|(v4, _)| &v4.0);
+        if let Some(Length { prefix_len, routes, .. }) = lengths.max_by_key(|length| length.routes.len()) {
+            addresses.for_each(|address| routes.prefetch(address.to_bits().prefix(*prefix_len)));
+        }
     }
 
     /// The longest route that holds all of `prefix`.

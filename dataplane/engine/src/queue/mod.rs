@@ -12,6 +12,7 @@ use gsehub_wire::net::{ethernet, ip};
 
 use crate::Nanos;
 use crate::classify::Class;
+use crate::schedule::TerminalId;
 
 /// A PDU that waits for a frame.
 #[derive(Debug)]
@@ -44,6 +45,14 @@ impl<B: AsMut<[u8]>> Packet<B> {
     }
 }
 
+/// A packet on its way into a carrier.
+#[derive(Debug)]
+pub struct Arrival<B> {
+    pub terminal: TerminalId,
+    pub class: Class,
+    pub packet: Packet<B>,
+}
+
 /// An amount of queue. However small a packet is, it pins a whole buffer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct Backlog {
@@ -60,6 +69,24 @@ impl Backlog {
     #[inline]
     pub(crate) fn subtract(&mut self, len: u32) {
         (self.packets, self.bytes) = (self.packets - 1, self.bytes - len);
+    }
+
+    #[inline]
+    pub(crate) fn halved(self) -> Self {
+        Self { packets: self.packets / 2, bytes: self.bytes / 2 }
+    }
+
+    #[inline]
+    pub(crate) fn less(self, other: Self) -> Self {
+        Self {
+            packets: self.packets.saturating_sub(other.packets),
+            bytes: self.bytes.saturating_sub(other.bytes),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn least(self, other: Self) -> Self {
+        Self { packets: self.packets.min(other.packets), bytes: self.bytes.min(other.bytes) }
     }
 
     /// What is empty takes a packet of any size, or a low limit would bar it for ever.
@@ -101,12 +128,20 @@ impl Queue {
     pub fn is_empty(&self) -> bool {
         self.backlog.packets == 0
     }
+
+    /// Unless it is empty.
+    #[inline]
+    pub fn last(&self) -> Place {
+        Place(self.tail)
+    }
 }
 
 /// A packet in the store.
 #[derive(Debug)]
+#[repr(align(64))]
 pub(crate) struct Node<B> {
     pub packet: Option<Packet<B>>,
+    pub owner: TerminalId,
     pub class: Class,
     pub arrived: Nanos,
     /// Set when it is admitted to a lane.
@@ -115,7 +150,6 @@ pub(crate) struct Node<B> {
     pub is_late: bool,
     /// Kept here, so that scheduling does not touch the buffer.
     pub len: u32,
-    next: u32,
 }
 
 /// A [`Node`] that is in no queue.
@@ -123,9 +157,32 @@ pub(crate) struct Node<B> {
 #[must_use]
 pub(crate) struct Loose(u32);
 
+impl Loose {
+    #[inline(always)]
+    pub fn place(&self) -> Place {
+        Place(self.0)
+    }
+}
+
+/// Names a [`Node`] that is in a queue.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Place(u32);
+
+impl Place {
+    pub const NONE: Self = Self(u32::MAX);
+}
+
+impl Default for Place {
+    fn default() -> Self {
+        Self::NONE
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Store<B> {
     nodes: Vec<Node<B>>,
+    /// The node after each. They are apart, so that going along a queue need not wait for each node in turn.
+    links: Vec<u32>,
     /// The node freed last is used first, while it is still in the cache.
     free_head: u32,
     pub backlog: Backlog,
@@ -133,33 +190,45 @@ pub(crate) struct Store<B> {
 
 impl<B> Store<B> {
     pub fn new(packets: u32) -> Self {
-        let node = |next| Node {
+        let node = |_| Node {
             packet: None,
+            owner: TerminalId(0),
             class: Class::default(),
             arrived: 0,
             due: 0,
             is_late: false,
             len: 0,
-            next,
         };
-        Self { nodes: (1..=packets).map(node).collect(), free_head: 0, backlog: Backlog::default() }
+        Self {
+            nodes: (0..packets).map(node).collect(),
+            links: (1..=packets).collect(),
+            free_head: 0,
+            backlog: Backlog::default(),
+        }
     }
 
     /// Only while a node is free.
-    #[inline]
-    pub fn insert(&mut self, packet: Packet<B>, class: Class, len: u32, now: Nanos) -> Loose {
+    #[inline(always)]
+    pub fn insert(
+        &mut self,
+        Arrival { terminal: owner, class, packet }: Arrival<B>,
+        len: u32,
+        now: Nanos,
+    ) -> Loose {
         let index = self.free_head;
         let node = &mut self.nodes[index as usize];
-        (node.packet, node.class, node.arrived, node.len) = (Some(packet), class, now, len);
-        self.free_head = node.next;
+        // A free node holds nothing, and this spares the code to drop it.
+        std::mem::forget(node.packet.replace(packet));
+        (node.owner, node.class, node.arrived, node.len) = (owner, class, now, len);
+        self.free_head = self.links[index as usize];
         self.backlog.add(len);
         Loose(index)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn free(&mut self, Loose(index): Loose, release: impl FnOnce(B)) {
         let node = &mut self.nodes[index as usize];
-        node.next = std::mem::replace(&mut self.free_head, index);
+        self.links[index as usize] = std::mem::replace(&mut self.free_head, index);
         self.backlog.subtract(node.len);
         if let Some(packet) = node.packet.take() {
             release(packet.buffer);
@@ -171,21 +240,45 @@ impl<B> Store<B> {
         &mut self.nodes[loose.0 as usize]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, queue: &mut Queue, Loose(index): Loose) {
         if queue.is_empty() {
             queue.head = index;
         } else {
-            self.nodes[queue.tail as usize].next = index;
+            self.links[queue.tail as usize] = index;
         }
         queue.tail = index;
         queue.backlog.add(self.nodes[index as usize].len);
     }
 
+    #[inline(always)]
+    pub fn push_front(&mut self, queue: &mut Queue, packet: Loose) {
+        queue.tail = if queue.is_empty() { packet.0 } else { queue.tail };
+        self.links[packet.0 as usize] = std::mem::replace(&mut queue.head, packet.0);
+        queue.backlog.add(self.node(&packet).len);
+    }
+
+    #[inline(always)]
+    pub fn push_behind(&mut self, queue: &mut Queue, place: Place, packet: Loose) {
+        queue.tail = std::hint::select_unpredictable(queue.tail == place.0, packet.0, queue.tail);
+        self.links[packet.0 as usize] = std::mem::replace(&mut self.links[place.0 as usize], packet.0);
+        queue.backlog.add(self.node(&packet).len);
+    }
+
+    /// Takes out all packets of one terminal.
+    pub fn extract(&mut self, queue: &mut Queue, owner: TerminalId) -> Queue {
+        let (mut all, mut taken) = (std::mem::take(queue), Queue::default());
+        while let Some(packet) = self.pop(&mut all) {
+            let is_taken = self.node(&packet).owner == owner;
+            self.push(if is_taken { &mut taken } else { queue }, packet);
+        }
+        taken
+    }
+
     #[inline]
     pub fn pop(&mut self, queue: &mut Queue) -> Option<Loose> {
-        let &Node { len, next, .. } = self.front(queue)?;
-        queue.backlog.subtract(len);
+        queue.backlog.subtract(self.front(queue)?.len);
+        let next = self.links[queue.head as usize];
         Some(Loose(std::mem::replace(&mut queue.head, next)))
     }
 
@@ -195,7 +288,10 @@ impl<B> Store<B> {
     }
 
     pub fn iter(&self, queue: &Queue) -> impl Iterator<Item = &Node<B>> {
-        std::iter::successors(self.front(queue), |node| self.nodes.get(node.next as usize))
-            .take(queue.backlog.packets as usize)
+        let mut next = queue.head as usize;
+        (0..queue.backlog.packets).map(move |_| {
+            let after = self.links[next] as usize;
+            &self.nodes[std::mem::replace(&mut next, after)]
+        })
     }
 }

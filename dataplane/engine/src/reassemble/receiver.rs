@@ -302,17 +302,19 @@ fn unwrap(
     counters: &mut ReceiverCounters,
     deliver: &mut impl FnMut(Received<'_>),
 ) {
-    let mut accept = |payload: Result<Payload<'_>, DropReason>| match payload {
-        Ok(payload) => {
-            counters.pdus += 1;
-            counters.bytes += payload.data.len() as u64;
-            deliver(Received { label, payload });
-        }
-        Err(reason) => counters.drops.count(reason),
-    };
     if protocol >= FIRST_ETHERTYPE {
-        accept(Ok(Payload { protocol, data, timestamp: None }));
+        accept(Received { label, payload: Payload { protocol, data, timestamp: None } }, counters, deliver);
     } else {
-        extension::unwrap(protocol, data, accept);
+        extension::unwrap(protocol, data, |payload| match payload {
+            Ok(payload) => accept(Received { label, payload }, counters, deliver),
+            Err(reason) => counters.drops.count(reason),
+        });
     }
+}
+
+#[inline(always)]
+fn accept(received: Received<'_>, counters: &mut ReceiverCounters, deliver: &mut impl FnMut(Received<'_>)) {
+    counters.pdus += 1;
+    counters.bytes += received.payload.data.len() as u64;
+    deliver(received);
 }

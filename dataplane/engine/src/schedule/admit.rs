@@ -4,14 +4,15 @@ use gsehub_wire::DropReason;
 use gsehub_wire::modcod::Modcod;
 
 use super::config::Fairness;
-use super::lanes::{Deadline, LaneId, Load};
+use super::lanes::{Deadline, LaneId, Load, Row};
 use super::level::Basis;
 use super::meter::{AIR_UNITS, Cost, RESERVE_BYTES};
+use super::seat::Profile;
 use super::shares::Turn;
-use super::terminal::{Profile, SEATED, STANDBY, highest};
+use super::terminal::{STANDBY, highest};
 use super::{Carrier, TerminalId};
 use crate::classify::Class;
-use crate::queue::{Loose, Packet};
+use crate::queue::{Arrival, Backlog, Loose};
 
 /// Where bits are shared out, a byte counts as this much air, so that a turn is still about a frame.
 const SHARE_A_BYTE: u64 = 6 * AIR_UNITS;
@@ -19,61 +20,57 @@ const SHARE_A_BYTE: u64 = 6 * AIR_UNITS;
 const STANDBY_TRIES: usize = 8;
 
 impl<B: AsRef<[u8]>> Carrier<B> {
-    /// While nobody waits there is nothing to share out, and a packet within its peak rates goes straight to its lane.
-    #[inline(always)]
+    /// While nobody waits there is nothing to share out, and packets within their peak rates go straight to their lanes.
+    ///
+    /// It ends after the one that fills a lane, or returns the one that has to wait.
+    #[inline(never)]
     pub(super) fn admit_at_once(
         &mut self,
-        id: TerminalId,
-        class: Class,
-        packet: Packet<B>,
-    ) -> Result<(), Packet<B>> {
-        let len = packet.buffer.as_ref().len() as u32;
-        let is_free = !self.lanes.has_full
-            && !self.shares.has_turns()
-            && !self.is_crowded()
-            && self.store.backlog.has_room(len, self.limits.carrier)
-            && packet.group_label.is_none();
-        let Some(terminal) =
-            self.terminals.get_mut(id.index()).filter(|terminal| is_free && terminal.waiting == 0)
-        else {
-            return Err(packet);
-        };
-        let Some(profile) =
-            terminal.profile.filter(|profile| len <= profile.longest_pdu && !profile.is_signalling)
-        else {
-            return Err(packet);
-        };
-        let is_seated = terminal.is_in::<SEATED>();
-        let on_air = len + u32::from(profile.pdu_overhead + if is_seated { 0 } else { profile.run_overhead });
-        let air = (u64::from(on_air) * self.lanes.rank(profile.lane).air_price) >> 8;
-        if !self.shares.charge_unopposed(id, &Cost { bytes: len.into(), air, share: 0 }) {
-            return Err(packet);
-        }
-        terminal.air += air;
-
-        let config = &self.classes.configs[class.index()];
-        let (deadline, packet) = (
-            Deadline { at: self.now + config.wait, has_late: false },
-            self.store.insert(packet, class, len, self.now),
-        );
-        let node = self.store.node(&packet);
-        (node.due, node.is_late) = (deadline.at, false);
-        self.admitted.add(len);
-        if config.priority {
-            self.store.push(&mut terminal.foremost, packet);
-            self.lanes.seated.move_to_front(&mut self.terminals, profile.lane, id);
-        } else {
-            self.store.push(&mut terminal.admitted, packet);
-            if !is_seated {
-                self.lanes.seated.move_to_back(&mut self.terminals, profile.lane, id);
+        arrivals: &mut impl Iterator<Item = Arrival<B>>,
+    ) -> Option<Arrival<B>> {
+        let Self { seats, store, lanes, shares, admitted, classes, limits, now, .. } = self;
+        let room = limits.carrier.halved().less(*admitted).least(limits.carrier.less(store.backlog));
+        let (mut taken, mut all_air) = (Backlog::default(), 0);
+        let refused = loop {
+            let Some(arrival) = arrivals.next() else { break None };
+            let (id, len) = (arrival.terminal, arrival.packet.buffer.as_ref().len());
+            let Some(seat) = seats.get_mut(id.index()) else { break Some(arrival) };
+            let Some(profile) = seat.profile.filter(|profile| {
+                len <= profile.longest_pdu.into()
+                    && !profile.is_signalling
+                    && arrival.packet.group_label.is_none()
+            }) else {
+                break Some(arrival);
+            };
+            let (len, config) = (len as u32, &classes.configs[arrival.class.index()]);
+            let row = Row::new(config.priority);
+            let on_air = profile.on_air(len, seat.has_run(row));
+            let air = (u64::from(on_air) * lanes.rank(profile.lane).air_price) >> 8;
+            let fits = taken.packets < room.packets && taken.bytes + len <= room.bytes;
+            if !fits || !shares.charge_unopposed(id, &Cost { bytes: len.into(), air, share: 0 }) {
+                break Some(arrival);
             }
-        }
-        self.lanes.add(
-            profile.lane,
-            Load { bytes: on_air, deadline, due_for: id, both_lengths: profile.both_lengths },
-            self.now,
-        );
-        Ok(())
+            taken.add(len);
+            (seat.air, all_air) = (seat.air + air, all_air + air);
+
+            let deadline = Deadline { at: *now + config.wait, has_late: false };
+            let packet = store.insert(arrival, len, *now);
+            let node = store.node(&packet);
+            (node.due, node.is_late) = (deadline.at, false);
+            seat.join(store, lanes.rows_mut(profile.lane), row, packet);
+            lanes.add(
+                profile.lane,
+                Load { bytes: on_air, deadline, due_for: id, both_lengths: profile.both_lengths },
+                *now,
+            );
+            if lanes.has_full {
+                break None;
+            }
+        };
+        admitted.packets += taken.packets;
+        admitted.bytes += taken.bytes;
+        shares.count_unopposed(all_air);
+        refused
     }
 
     /// Admitted packets cannot be dropped, so they must not come to hold all the memory.
@@ -98,15 +95,14 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
             && !self.is_crowded()
             && let Some(turn) = self.shares.next_turn()
         {
-            let Some(Profile { lane, .. }) = self.terminals[turn.terminal.index()].profile else { break };
+            let Some(Profile { lane, .. }) = self.profile(turn.terminal) else { break };
             self.admit(turn, None, self.lanes.room(lane), release);
         }
     }
 
     #[inline]
     fn priority_turn(&self, id: TerminalId) -> Option<(Turn, Class)> {
-        let terminal = &self.terminals[id.index()];
-        let profile = terminal.profile?;
+        let (terminal, profile) = (&self.terminals[id.index()], self.profile(id)?);
         if profile.is_signalling {
             return self.shares.extra_turn(id, Basis::Free).zip(highest(terminal.waiting));
         }
@@ -140,8 +136,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
                 continue;
             }
             self.lanes.standby.move_to_back(&mut self.terminals, lane, id);
-            let decodes =
-                is_for_all || self.terminals[id.index()].profile.is_some_and(|profile| profile.both_lengths);
+            let decodes = is_for_all || self.profile(id).is_some_and(|profile| profile.both_lengths);
             match self.shares.extra_turn(id, basis).filter(|_| decodes) {
                 Some(turn) => wanted = wanted.saturating_sub(self.admit(turn, None, wanted, release)),
                 None => tries -= 1,
@@ -161,12 +156,9 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
     ) -> u32 {
         let (id, pacing_wait, may_waste) =
             (turn.terminal, self.shares.pacing_wait(&turn), self.shares.may_waste(&turn));
-        let Some(profile) = self.terminals[id.index()].profile else { return 0 };
+        let Some(profile) = self.profile(id) else { return 0 };
         let air_price = self.lanes.rank(profile.lane).air_price;
-        let is_seated = self.terminals[id.index()].is_in::<SEATED>();
-        let mut label = if is_seated { 0 } else { profile.run_overhead };
         let mut more = Load { due_for: id, both_lengths: profile.both_lengths, ..Load::EMPTY };
-        let mut has_priority = false;
 
         while let Some(class) =
             only.or_else(|| self.terminals[id.index()].next_class(&self.classes, profile.priority_cap))
@@ -182,19 +174,18 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
                 Some(wait) if terminal.waiting != 0 => (self.now + wait.min(config.wait), false),
                 _ => (self.now + self.patience, true),
             };
-            let on_air = len + u32::from(profile.pdu_overhead + std::mem::take(&mut label));
+            let (seat, row) =
+                (&mut self.seats[id.index()], Row::new(config.priority || profile.is_signalling));
+            let on_air = profile.on_air(len, seat.has_run(row));
             more.bytes += on_air;
             more.deadline = more.deadline.and(Deadline { at: node.due, has_late: node.is_late });
-            let is_foremost = config.priority || profile.is_signalling;
-            has_priority |= is_foremost;
-            self.store
-                .push(if is_foremost { &mut terminal.foremost } else { &mut terminal.admitted }, packet);
+            seat.join(&mut self.store, self.lanes.rows_mut(profile.lane), row, packet);
             self.admitted.add(len);
 
             let (bytes, air) = (u64::from(len), (u64::from(on_air) * air_price) >> 8);
             let share = if self.fairness == Fairness::AirTime { air } else { bytes * SHARE_A_BYTE };
             self.shares.charge(&turn, &Cost { bytes, air, share });
-            terminal.air += air;
+            seat.air += air;
             if !turn.is_beyond_share {
                 terminal.count_service(&self.classes, profile.priority_cap, class, len);
             }
@@ -212,11 +203,6 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
         let terminal = &self.terminals[id.index()];
         let (has_more, is_on_standby) = (terminal.waiting != 0, terminal.is_in::<STANDBY>());
         self.shares.end_turn(&turn, has_more);
-        if has_priority {
-            self.lanes.seated.move_to_front(&mut self.terminals, profile.lane, id);
-        } else if !is_seated {
-            self.lanes.seated.move_to_back(&mut self.terminals, profile.lane, id);
-        }
         self.lanes.add(profile.lane, more, self.now);
         if has_more && !is_on_standby {
             self.lanes.standby.move_to_back(&mut self.terminals, profile.lane, id);

@@ -1,19 +1,19 @@
-//! A carrier and its terminals. Its other methods are in `enqueue`, `admit`, `frame` and `fill`.
+//! A carrier and its terminals. Its other methods are in `enqueue`, `admit`, `seat`, `frame` and `fill`.
 
 use std::sync::Arc;
 
 use gsehub_wire::Simd;
-use gsehub_wire::gse::COMPLETE_HEADER_LEN;
 use gsehub_wire::modcod::Modcod;
 
 use super::clock::SymbolClock;
 use super::config::{CarrierConfig, Fairness, Service, TerminalConfig, TerminalId};
 use super::counters::CarrierCounters;
-use super::lanes::{Deadline, LaneId, Lanes, Load};
+use super::lanes::Lanes;
 use super::level::Account;
+use super::seat::{Profile, Seat};
 use super::shares::Shares;
 use super::stream::Stream;
-use super::terminal::{Classes, LENGTH, Profile, SEATED, Terminal, TerminalCounters, URGENT};
+use super::terminal::{Classes, LENGTH, Terminal, TerminalCounters, URGENT};
 use crate::acm::{Ladder, Reach};
 use crate::lists::{Lists, grow};
 use crate::queue::{Backlog, CodelConfig, Longest, QueueLimits, Store};
@@ -22,11 +22,11 @@ use crate::{MILLISECOND, Nanos};
 /// Room for a carrier's terminals. It is made apart, so that a worker can be handed a larger one.
 /// Places that were never used take no memory but addresses.
 #[derive(Debug)]
-pub struct TerminalTable(Vec<Terminal>, Vec<Account>);
+pub struct TerminalTable(Vec<Terminal>, Vec<Account>, Vec<Seat>);
 
 impl TerminalTable {
     pub fn with_places(places: usize) -> Self {
-        Self(Vec::with_capacity(places), Vec::with_capacity(places))
+        Self(Vec::with_capacity(places), Vec::with_capacity(places), Vec::with_capacity(places))
     }
 }
 
@@ -36,6 +36,7 @@ pub struct Carrier<B> {
     pub(super) clock: SymbolClock,
     pub(super) ladder: Arc<Ladder>,
     pub(super) streams: Box<[Stream]>,
+    pub(super) seats: Vec<Seat>,
     pub(super) terminals: Vec<Terminal>,
     pub(super) store: Store<B>,
     pub(super) longest: Longest<LENGTH>,
@@ -45,6 +46,8 @@ pub struct Carrier<B> {
     pub(super) lanes: Lanes,
     /// The packets in all lanes.
     pub(super) admitted: Backlog,
+    /// The last packet had to queue, and so the next probably will.
+    pub(super) is_backlogged: bool,
     pub(super) classes: Classes,
     pub(super) limits: QueueLimits,
     pub(super) codel: CodelConfig,
@@ -58,6 +61,7 @@ pub struct Carrier<B> {
     pub(super) patience: Nanos,
     /// The latest time that it has been told.
     pub(super) now: Nanos,
+    pub(super) late_at: Option<Nanos>,
     pub(super) counters: CarrierCounters,
 }
 
@@ -72,6 +76,7 @@ impl<B> Carrier<B> {
                 .iter()
                 .map(|&stream| Stream::new(stream, config.roll_off, simd))
                 .collect(),
+            seats: Vec::with_capacity(places),
             terminals: Vec::with_capacity(places),
             store: Store::new(config.queue.carrier.packets),
             longest: Longest::new(config.queue.carrier),
@@ -79,6 +84,7 @@ impl<B> Carrier<B> {
             shares: Shares::new(config, places),
             lanes: Lanes::new(config),
             admitted: Backlog::default(),
+            is_backlogged: false,
             classes: Classes::new(config.classes),
             limits: config.queue,
             codel: config.codel,
@@ -89,6 +95,7 @@ impl<B> Carrier<B> {
             frame_time: config.frame_time(),
             patience: (100 * MILLISECOND).max(32 * config.frame_time()),
             now: 0,
+            late_at: None,
             counters: CarrierCounters::default(),
         }
     }
@@ -111,12 +118,15 @@ impl<B> Carrier<B> {
     }
 
     pub fn counters_of(&self, id: TerminalId) -> TerminalCounters {
-        self.terminals.get(id.index()).map(Terminal::counters).unwrap_or_default()
+        self.terminals
+            .get(id.index())
+            .map(|terminal| terminal.counters(&self.seats[id.index()]))
+            .unwrap_or_default()
     }
 
     /// The counters of each place that has been used, in the order of the ids.
     pub fn terminal_counters(&self) -> impl Iterator<Item = TerminalCounters> {
-        self.terminals.iter().map(Terminal::counters)
+        self.terminals.iter().zip(&self.seats).map(|(terminal, seat)| terminal.counters(seat))
     }
 
     /// The packets that wait, or are partly sent.
@@ -128,6 +138,7 @@ impl<B> Carrier<B> {
     pub fn grow(&mut self, larger: &mut TerminalTable) {
         grow(&mut self.terminals, &mut larger.0);
         self.shares.terminals.grow(&mut larger.1);
+        grow(&mut self.seats, &mut larger.2);
     }
 
     /// Adds or changes a group, up to [`MAX_GROUPS`](super::MAX_GROUPS).
@@ -143,25 +154,23 @@ impl<B> Carrier<B> {
     /// If the carrier has no such stream, group or MODCOD.
     pub fn set_terminal(&mut self, id: TerminalId, config: &TerminalConfig, reach: Reach) {
         let options = self.streams[usize::from(config.stream)].config.options;
-        let label_len = config.label.byte_len() as u8;
-        let run_overhead = if options.reuse_labels { label_len } else { 0 };
         let profile = Profile {
             label: config.label,
             lane: self.lanes.id(config.stream.into(), reach.modcod),
-            longest_pdu: options.limits().longest_pdu(config.label) as u32,
-            pdu_overhead: COMPLETE_HEADER_LEN as u8 + label_len - run_overhead,
-            run_overhead,
+            longest_pdu: options.limits().longest_pdu(config.label) as u16,
+            reused: if options.reuse_labels { config.label.byte_len() as u8 } else { 0 },
             priority_cap: config.priority_cap,
             both_lengths: reach.both_lengths,
             is_signalling: config.is_signalling,
         };
         if self.terminals.len() <= id.index() {
             self.terminals.resize_with(id.index() + 1, Terminal::default);
+            self.seats.resize_with(id.index() + 1, Seat::default);
             self.shares.terminals.extend_to(id.index() + 1);
         }
         self.shares.withdraw(id);
         self.shares.configure(id, config.group, &config.service);
-        self.change_profile(id, Some(profile));
+        self.change_profile(id, profile);
         if self.terminals[id.index()].waiting != 0 {
             self.shares.enrol(id);
         }
@@ -172,25 +181,29 @@ impl<B> Carrier<B> {
     /// # Panics
     /// If the carrier has no such MODCOD.
     pub fn set_reach(&mut self, id: TerminalId, Reach { modcod, both_lengths }: Reach) {
-        if let Some(profile) = self.terminals.get(id.index()).and_then(|terminal| terminal.profile) {
+        if let Some(profile) = self.profile(id) {
             let lane = self.lanes.id(profile.lane.stream(), modcod);
-            self.change_profile(id, Some(Profile { lane, both_lengths, ..profile }));
+            self.change_profile(id, Profile { lane, both_lengths, ..profile });
         }
     }
 
     /// Vacates a place, and gives back the packets that were queued there.
     pub fn remove_terminal(&mut self, id: TerminalId, mut release: impl FnMut(B)) {
-        if id.index() >= self.terminals.len() {
-            return;
-        }
+        let Some(Profile { lane, .. }) = self.profile(id) else { return };
         self.shares.withdraw(id);
         self.shares.terminals.forget(id.0);
         self.urgent.remove(&mut self.terminals, id.0);
         self.longest.remove(&mut self.terminals, id.0);
-        self.change_profile(id, None);
+        for mut row in self.unseat(id, lane, false).into_iter().filter(|row| !row.is_empty()) {
+            while let Some(packet) = self.store.pop(&mut row) {
+                self.admitted.subtract(self.store.node(&packet).len);
+                self.store.free(packet, &mut release);
+            }
+            self.recount(lane);
+            self.lanes.summarise(self.now);
+        }
+        self.seats[id.index()] = Seat::default();
         let terminal = &mut self.terminals[id.index()];
-        self.admitted.packets -= terminal.foremost.backlog.packets + terminal.admitted.backlog.packets;
-        self.admitted.bytes -= terminal.foremost.backlog.bytes + terminal.admitted.backlog.bytes;
         while let Some(packet) = terminal.pop_any(&mut self.store) {
             self.store.free(packet, &mut release);
         }
@@ -204,56 +217,8 @@ impl<B> Carrier<B> {
         }
     }
 
-    /// Moves a terminal between lanes. Unless it stays on its stream, a partly sent PDU starts over.
-    fn change_profile(&mut self, id: TerminalId, new: Option<Profile>) {
-        let terminal = &mut self.terminals[id.index()];
-        let Some(old) = std::mem::replace(&mut terminal.profile, new) else { return };
-        let (is_waiting, is_seated) = (terminal.waiting != 0, terminal.is_in::<SEATED>());
-        self.lanes.standby.remove(&mut self.terminals, old.lane, id);
-        if let Some(new) = new.filter(|_| is_waiting) {
-            self.lanes.standby.move_to_back(&mut self.terminals, new.lane, id);
-        }
-        if !is_seated {
-            return;
-        }
-        if new.is_none_or(|new| new.lane.stream() != old.lane.stream()) {
-            let stream = &mut self.streams[old.lane.stream()];
-            self.terminals[id.index()].is_fragmenting = false;
-            stream.sender.abandon(id.0);
-            stream.sliced_for.take_if(|(owner, _)| *owner == id);
-        }
-        self.lanes.seated.remove(&mut self.terminals, old.lane, id);
-        self.recount(old.lane);
-        if let Some(new) = new.filter(|_| self.load_of(id).bytes > 0) {
-            self.lanes.seated.move_to_front(&mut self.terminals, new.lane, id);
-            self.recount(new.lane);
-        }
-        self.lanes.summarise(self.now);
-    }
-
-    /// After packets have left a lane. It holds about a frame at most, so this is quick.
-    pub(super) fn recount(&mut self, lane: LaneId) {
-        let mut load = Load::EMPTY;
-        self.lanes.seated.iter(&self.terminals, lane).for_each(|id| load.add(self.load_of(id)));
-        self.lanes.set_load(lane, load);
-    }
-
-    /// What a terminal has left to send of what was admitted.
-    pub(super) fn load_of(&self, id: TerminalId) -> Load {
-        let terminal = &self.terminals[id.index()];
-        let Some(profile) = terminal.profile else { return Load::EMPTY };
-        let stream = &self.streams[profile.lane.stream()];
-        let mut load = Load { due_for: id, both_lengths: profile.both_lengths, ..Load::EMPTY };
-        if let Some((_, deadline)) = stream.sliced_for.filter(|&(owner, _)| owner == id) {
-            (load.bytes, load.deadline) = (stream.sender.slice_len() as u32, deadline);
-        }
-        let mut rest = terminal.is_fragmenting.then(|| stream.sender.rest_len(id.0)).flatten();
-        let mut label = u32::from(profile.run_overhead);
-        for node in self.store.iter(&terminal.foremost).chain(self.store.iter(&terminal.admitted)) {
-            let whole = || node.len + u32::from(profile.pdu_overhead) + std::mem::take(&mut label);
-            load.bytes += rest.take().map_or_else(whole, |rest| rest as u32);
-            load.deadline = load.deadline.and(Deadline { at: node.due, has_late: node.is_late });
-        }
-        load
+    #[inline(always)]
+    pub(super) fn profile(&self, id: TerminalId) -> Option<Profile> {
+        self.seats.get(id.index())?.profile
     }
 }

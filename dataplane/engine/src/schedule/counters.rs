@@ -68,8 +68,9 @@ impl Waits {
 
     #[inline]
     pub(super) fn record(&mut self, wait: Nanos) {
-        let bucket = Nanos::BITS - (wait.saturating_sub(1) / Self::SHORTEST).leading_zeros();
-        self.buckets[(bucket as usize).min(Self::BUCKETS - 1)] += 1;
+        // The exponent of a float is a logarithm that every x86-64 processor takes quickly.
+        let steps = (wait.saturating_sub(1) / Self::SHORTEST).min(1 << (Self::BUCKETS - 2)) as i32;
+        self.buckets[((2 * steps + 1) as f32).to_bits() as usize / (1 << 23) - 127] += 1;
         self.total += u128::from(wait);
     }
 }

@@ -1,12 +1,12 @@
 //! A packet's way into its queue, and who loses when there is no room.
 
-use gsehub_wire::DropReason;
+use gsehub_wire::{DropReason, prefetch};
 
 use super::terminal::{STANDBY, URGENT};
 use super::{Carrier, TerminalId};
 use crate::Nanos;
 use crate::classify::Class;
-use crate::queue::Packet;
+use crate::queue::{Arrival, Packet};
 
 impl<B: AsRef<[u8]>> Carrier<B> {
     /// Queues a packet. What goes to `drop` is this one, or older ones that make room for it.
@@ -19,36 +19,52 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         packet: Packet<B>,
         drop: impl FnMut(B, DropReason),
     ) {
+        self.handle_arrivals(now, &mut std::iter::once(Arrival { terminal: id, class, packet }), drop);
+    }
+
+    /// The same for many. It stops early, and says so, when a frame is full and may leave before the rest need queue.
+    #[inline(always)]
+    pub fn handle_arrivals(
+        &mut self,
+        now: Nanos,
+        arrivals: &mut impl Iterator<Item = Arrival<B>>,
+        mut drop: impl FnMut(B, DropReason),
+    ) -> bool {
         if now > self.now {
             self.set_time(now);
         }
-        if let Err(packet) = self.admit_at_once(id, class, packet) {
-            self.enqueue(id, class, packet, drop);
+        loop {
+            let is_free = !self.lanes.has_full && !self.shares.has_turns();
+            self.is_backlogged = !is_free;
+            match if is_free { self.admit_at_once(arrivals) } else { arrivals.next() } {
+                Some(arrival) => self.enqueue(arrival, &mut drop),
+                None if !is_free || !self.lanes.has_full => return false,
+                None if self.clock.is_free(now) => return true,
+                None => {}
+            }
         }
     }
 
     /// Starts to fetch what [`Self::handle_packet`] will need.
     #[inline(always)]
     pub fn prefetch(&self, id: TerminalId, class: Class) {
-        if let Some(terminal) = self.terminals.get(id.index()) {
-            let will_queue = self.lanes.has_full;
-            terminal.prefetch(will_queue.then_some(class));
+        if let Some(seat) = self.seats.get(id.index()) {
+            let will_queue = self.is_backlogged;
+            prefetch(seat);
             self.shares.terminals.prefetch(id.0, will_queue);
+            if will_queue {
+                self.terminals[id.index()].prefetch(class);
+            }
         }
     }
 
     #[inline(never)]
-    fn enqueue(
-        &mut self,
-        id: TerminalId,
-        class: Class,
-        packet: Packet<B>,
-        mut drop: impl FnMut(B, DropReason),
-    ) {
-        let Some(profile) = self.terminals.get(id.index()).and_then(|terminal| terminal.profile) else {
+    fn enqueue(&mut self, arrival: Arrival<B>, mut drop: impl FnMut(B, DropReason)) {
+        let Arrival { terminal: id, class, packet } = arrival;
+        let Some(profile) = self.profile(id) else {
             return drop(packet.buffer, DropReason::TerminalRemoved);
         };
-        let longest = packet.group_label.map_or(profile.longest_pdu as usize, |label| {
+        let longest = packet.group_label.map_or(profile.longest_pdu.into(), |label| {
             self.streams[profile.lane.stream()].sender.limits().longest_pdu(label)
         });
         let len = packet.buffer.as_ref().len();
@@ -65,7 +81,7 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         }
 
         let was_idle = terminal.waiting == 0;
-        let node = self.store.insert(packet, class, len as u32, self.now);
+        let node = self.store.insert(Arrival { terminal: id, class, packet }, len as u32, self.now);
         terminal.push(&mut self.store, class, node);
         let grade = self.longest.grade(terminal.backlog);
         let (is_on_standby, is_urgent) = (terminal.is_in::<STANDBY>(), terminal.is_in::<URGENT>());

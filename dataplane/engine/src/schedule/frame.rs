@@ -45,12 +45,6 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
         (at != Nanos::MAX).then(|| at.max(self.clock.free_at()))
     }
 
-    /// Whether a frame is full and may leave, while nobody waits for a turn.
-    #[inline(always)]
-    pub fn has_only_a_full_frame(&self, now: Nanos) -> bool {
-        self.lanes.has_full && self.clock.is_free(now) && !self.shares.has_turns()
-    }
-
     #[inline]
     fn has_work_now(&self) -> bool {
         self.lanes.has_full || self.lanes.deadline.has_late || self.shares.has_turns() || self.is_crowded()
@@ -71,9 +65,22 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
         self.admit_due(&mut release);
         let is_due = self.has_work_now() || self.lanes.deadline.at.min(self.silence_ends_at()) <= self.now;
         if !is_due {
-            self.clock.rest();
+            self.rest();
         }
         is_due
+    }
+
+    /// More packets for it wait at the port. So the caller is late and may catch up, where an idle carrier may not.
+    #[inline]
+    pub fn expect_more(&mut self, now: Nanos) {
+        self.late_at = Some(now);
+    }
+
+    #[inline]
+    fn rest(&mut self) {
+        if self.late_at != Some(self.now) {
+            self.clock.rest();
+        }
     }
 
     /// Writes the next frame, if one is due, into `target`, which has room for the largest.
@@ -95,7 +102,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
             if let Some(id) = plan.due_for.filter(|_| self.shares.has_turns()) {
                 let waste =
                     (u64::from(plan.modcod.symbols(self.pilots())) * AIR_UNITS).saturating_sub(own_air);
-                match self.terminals[id.index()].profile {
+                match self.profile(id) {
                     Some(profile) if profile.is_signalling => self.shares.charge_waste_to_peak(id, waste),
                     _ => self.shares.charge_waste(id, waste),
                 }
@@ -137,7 +144,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
         let symbols = modcod.symbols(self.pilots());
         let on_air_at = self.clock.spend(self.now, symbols);
         if !self.has_work_now() {
-            self.clock.rest();
+            self.rest();
         }
         self.counters.symbols += u64::from(symbols);
         self.counters.symbols_by_modcod[modcod.index()] += u64::from(symbols);
@@ -149,7 +156,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
     fn plan(&mut self, release: &mut impl FnMut(B, Option<DropReason>)) -> Option<Plan> {
         let (earliest, is_rush) = self.earliest_lane()?;
         let stream = &self.streams[earliest.stream()];
-        let lane_of = |id: TerminalId| Some(self.terminals[id.index()].profile?.lane);
+        let lane_of = |id: TerminalId| Some(self.profile(id)?.lane);
         let overdue = stream.sender.overdue().map(TerminalId).and_then(|id| Some((id, lane_of(id)?)));
         let sliced = stream.sliced_for.and_then(|(id, _)| lane_of(id));
 
@@ -171,7 +178,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
             self.top_up(lane, modcod, release);
         }
         if let Some(first) = overdue.map(|(id, _)| id).or(is_signalling.then_some(due_for)) {
-            self.lanes.seated.move_to_front(&mut self.terminals, lane, first);
+            self.lead_with(lane, first);
         }
         Some(Plan { lane, modcod, due_for: (!is_full).then_some(due_for) })
     }
@@ -213,10 +220,10 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
         let (stream, first) = (lane.stream(), self.lanes.first_decoding(modcod));
         let mut room = (modcod.data_field_len() as u32).saturating_sub(self.lanes.load(lane).bytes);
         room = self.admit_extra(lane, modcod, Basis::Advance, room, release);
-        for other in self.lanes.seated.lanes_from(stream, first).filter(|&other| other != lane) {
+        for other in self.lanes.loaded.lanes_from(stream, first).filter(|&other| other != lane) {
             room = room.saturating_sub(self.lanes.load(other).bytes);
         }
-        let others = self.lanes.standby.lanes_from(stream, first).filter(|&other| other != lane);
+        let others = self.lanes.standby.occupied.lanes_from(stream, first).filter(|&other| other != lane);
         for other in others.chain([lane]) {
             room = self.admit_extra(other, modcod, Basis::Spare, room, release);
         }

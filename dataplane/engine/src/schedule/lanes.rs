@@ -1,14 +1,17 @@
-//! A lane for each stream and MODCOD: the terminals whose admitted packets will share its next frame.
+//! A lane for each stream and MODCOD: the admitted packets that will share its next frame.
+
+use std::num::NonZeroU64;
 
 use gsehub_wire::bbframe::BbHeader;
 use gsehub_wire::modcod::Modcod;
 
 use super::config::{CarrierConfig, TerminalId};
 use super::meter::AIR_UNITS;
-use super::terminal::{SEATED, STANDBY};
+use super::terminal::{STANDBY, Terminal};
 use crate::Nanos;
 use crate::acm::Reach;
-use crate::lists::{Lists, Member};
+use crate::lists::Lists;
+use crate::queue::Queue;
 
 /// What fragmenting a PDU between two frames adds: two headers, a CRC, and a label sent again.
 pub(super) const FRAGMENTATION_OVERHEAD: u32 = 16;
@@ -88,63 +91,88 @@ impl Load {
 
     #[inline]
     pub fn add(&mut self, more: Self) {
-        if more.deadline.at < self.deadline.at {
-            self.due_for = more.due_for;
-        }
+        self.due_for =
+            std::hint::select_unpredictable(more.deadline.at < self.deadline.at, more.due_for, self.due_for);
         self.bytes += more.bytes;
         self.deadline = self.deadline.and(more.deadline);
         self.both_lengths &= more.both_lengths;
     }
 }
 
-/// A list of terminals for each lane, with bitmaps that find the lanes in use.
-#[derive(Debug)]
-pub(super) struct LaneLists<const KIND: usize> {
-    lists: Lists<KIND>,
-    /// By stream, with a bit for each rank.
-    occupied: Box<[u128]>,
+/// A lane's two queues.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Row {
+    Ordinary,
+    /// What has priority, or is partly sent.
+    Foremost,
 }
 
-impl<const KIND: usize> LaneLists<KIND> {
-    fn new(streams: usize) -> Self {
-        Self { lists: Lists::new(streams * RANKS), occupied: vec![0; streams].into() }
+impl Row {
+    pub const BOTH: [Self; 2] = [Self::Ordinary, Self::Foremost];
+
+    #[inline(always)]
+    pub fn new(is_foremost: bool) -> Self {
+        if is_foremost { Self::Foremost } else { Self::Ordinary }
+    }
+}
+
+#[derive(Debug, Clone)]
+#[repr(align(64))]
+struct Lane {
+    rows: [Queue; 2],
+    load: Load,
+}
+
+/// By stream, with a bit for each rank.
+#[derive(Debug)]
+pub(super) struct LaneSet(Box<[u128]>);
+
+impl LaneSet {
+    #[inline]
+    fn set(&mut self, lane: LaneId, is_member: bool) {
+        let bits = &mut self.0[lane.stream()];
+        *bits = if is_member { *bits | 1 << lane.rank() } else { *bits & !(1 << lane.rank()) };
     }
 
+    /// The lanes of a stream that are in it now, from `rank` up.
+    #[inline]
+    pub fn lanes_from(&self, stream: usize, rank: usize) -> impl Iterator<Item = LaneId> + use<> {
+        let bits = self.0[stream] & (u128::MAX << rank);
+        let (mut word, mut upper, mut first) = (bits as u64, (bits >> 64) as u64, 0);
+        std::iter::from_fn(move || {
+            if word == 0 {
+                (word, first) = (std::mem::take(&mut upper), 64);
+            }
+            let rank = first + NonZeroU64::new(word)?.trailing_zeros();
+            word &= word - 1;
+            Some(LaneId::new(stream, rank))
+        })
+    }
+}
+
+/// For each lane, the terminals that may have more to fill a frame with. One that has none leaves only when it is asked.
+#[derive(Debug)]
+pub(super) struct Standby {
+    lists: Lists<STANDBY>,
+    pub occupied: LaneSet,
+}
+
+impl Standby {
     #[inline]
     pub fn front(&self, lane: LaneId) -> Option<TerminalId> {
         self.lists.front(lane.index()).map(TerminalId)
     }
 
-    #[inline(always)]
-    pub fn move_to_back(&mut self, terminals: &mut [impl Member<KIND>], lane: LaneId, id: TerminalId) {
-        self.lists.move_to_back(terminals, lane.index(), id.0);
-        self.occupied[lane.stream()] |= 1 << lane.rank();
-    }
-
-    #[inline(always)]
-    pub fn move_to_front(&mut self, terminals: &mut [impl Member<KIND>], lane: LaneId, id: TerminalId) {
-        self.lists.move_to_front(terminals, lane.index(), id.0);
-        self.occupied[lane.stream()] |= 1 << lane.rank();
-    }
-
-    pub fn iter(&self, terminals: &[impl Member<KIND>], lane: LaneId) -> impl Iterator<Item = TerminalId> {
-        self.lists.iter(terminals, lane.index()).map(TerminalId)
-    }
-
-    #[inline(always)]
-    pub fn remove(&mut self, terminals: &mut [impl Member<KIND>], lane: LaneId, id: TerminalId) {
-        self.lists.remove(terminals, id.0);
-        if self.front(lane).is_none() {
-            self.occupied[lane.stream()] &= !(1 << lane.rank());
-        }
-    }
-
-    /// The lanes of a stream that are in use now, from `rank` up.
     #[inline]
-    pub fn lanes_from(&self, stream: usize, rank: usize) -> impl Iterator<Item = LaneId> + use<KIND> {
-        let first = Some(self.occupied[stream] & (u128::MAX << rank)).filter(|&bits| bits != 0);
-        std::iter::successors(first, |bits| Some(bits & (bits - 1)).filter(|&bits| bits != 0))
-            .map(move |bits| LaneId::new(stream, bits.trailing_zeros()))
+    pub fn move_to_back(&mut self, terminals: &mut [Terminal], lane: LaneId, id: TerminalId) {
+        self.lists.move_to_back(terminals, lane.index(), id.0);
+        self.occupied.set(lane, true);
+    }
+
+    #[inline]
+    pub fn remove(&mut self, terminals: &mut [Terminal], lane: LaneId, id: TerminalId) {
+        self.lists.remove(terminals, id.0);
+        self.occupied.set(lane, self.front(lane).is_some());
     }
 }
 
@@ -154,11 +182,10 @@ pub(super) struct Lanes {
     /// By MODCOD: its own rank, and the lowest that decodes it.
     rank_of: [u8; Modcod::COUNT],
     first_decoding: [u8; Modcod::COUNT],
-    loads: Box<[Load]>,
-    /// Terminals with admitted packets, those with foremost ones at the front.
-    pub seated: LaneLists<SEATED>,
-    /// Terminals that may have more to fill a frame with. One that has none leaves only when it is asked.
-    pub standby: LaneLists<STANDBY>,
+    lanes: Box<[Lane]>,
+    /// Those with a load.
+    pub loaded: LaneSet,
+    pub standby: Standby,
     /// Over all lanes.
     pub deadline: Deadline,
     pub has_full: bool,
@@ -185,13 +212,15 @@ impl Lanes {
             first_decoding[modcod.index()] =
                 allowed.partition_point(|&other| ladder.threshold(other) < ladder.threshold(modcod)) as u8;
         }
+        let streams = config.streams.len();
+        let none = || LaneSet(vec![0; streams].into());
         Self {
             ranks: allowed.iter().map(rank).collect(),
             rank_of,
             first_decoding,
-            loads: vec![Load::EMPTY; config.streams.len() * RANKS].into(),
-            seated: LaneLists::new(config.streams.len()),
-            standby: LaneLists::new(config.streams.len()),
+            lanes: vec![Lane { rows: Default::default(), load: Load::EMPTY }; streams * RANKS].into(),
+            loaded: none(),
+            standby: Standby { lists: Lists::new(streams * RANKS), occupied: none() },
             deadline: Deadline::NONE,
             has_full: false,
         }
@@ -207,7 +236,17 @@ impl Lanes {
 
     #[inline]
     pub fn load(&self, lane: LaneId) -> &Load {
-        &self.loads[lane.index()]
+        &self.lanes[lane.index()].load
+    }
+
+    #[inline]
+    pub fn rows(&self, lane: LaneId) -> &[Queue; 2] {
+        &self.lanes[lane.index()].rows
+    }
+
+    #[inline(always)]
+    pub fn rows_mut(&mut self, lane: LaneId) -> &mut [Queue; 2] {
+        &mut self.lanes[lane.index()].rows
     }
 
     #[inline]
@@ -221,7 +260,7 @@ impl Lanes {
         self.rank(lane).capacity.saturating_sub(self.load(lane).bytes)
     }
 
-    /// The short frame that its seated terminals decode. Unless they are `alone` in it, better links must too.
+    /// The short frame that the terminals of its packets decode. Unless they are `alone` in it, better links must too.
     pub fn short_frame(&self, lane: LaneId, is_alone: bool) -> Option<Modcod> {
         self.rank(lane).short[usize::from(self.load(lane).both_lengths && is_alone)]
     }
@@ -235,41 +274,47 @@ impl Lanes {
     /// Every lane with admitted packets.
     #[inline]
     pub fn in_use(&self) -> impl Iterator<Item = LaneId> {
-        (0..self.seated.occupied.len()).flat_map(|stream| self.seated.lanes_from(stream, 0))
+        (0..self.loaded.0.len()).flat_map(|stream| self.loaded.lanes_from(stream, 0))
     }
 
     /// Whether a terminal with a better link has packets, or had some lately.
+    #[inline]
     pub fn has_better_than(&self, lane: LaneId) -> bool {
-        (self.seated.occupied[lane.stream()] | self.standby.occupied[lane.stream()]) >> lane.rank() > 1
+        (self.loaded.0[lane.stream()] | self.standby.occupied.0[lane.stream()]) >> lane.rank() > 1
     }
 
-    /// For a terminal that is seated.
-    #[inline]
+    /// For packets that have joined it.
+    #[inline(always)]
     pub fn add(&mut self, lane: LaneId, more: Load, now: Nanos) {
-        self.loads[lane.index()].add(more);
+        if self.load(lane).bytes == 0 {
+            self.loaded.set(lane, more.bytes > 0);
+        }
+        self.lanes[lane.index()].load.add(more);
         self.note(lane, now);
     }
 
     /// Call [`Self::summarise`] afterwards.
     #[inline]
     pub fn set_load(&mut self, lane: LaneId, load: Load) {
-        self.loads[lane.index()] = load;
-    }
-
-    pub fn summarise(&mut self, now: Nanos) {
-        (self.deadline, self.has_full) = (Deadline::NONE, false);
-        for stream in 0..self.seated.occupied.len() {
-            self.seated.lanes_from(stream, 0).for_each(|lane| self.note(lane, now));
-        }
+        self.loaded.set(lane, load.bytes > 0);
+        self.lanes[lane.index()].load = load;
     }
 
     #[inline]
+    pub fn summarise(&mut self, now: Nanos) {
+        (self.deadline, self.has_full) = (Deadline::NONE, false);
+        for stream in 0..self.loaded.0.len() {
+            self.loaded.lanes_from(stream, 0).for_each(|lane| self.note(lane, now));
+        }
+    }
+
+    #[inline(always)]
     fn note(&mut self, lane: LaneId, now: Nanos) {
         let is_full = self.room(lane) == 0;
-        let deadline = &mut self.loads[lane.index()].deadline;
+        let deadline = &mut self.lanes[lane.index()].load.deadline;
         if is_full {
-            deadline.at = deadline.at.min(now);
+            (deadline.at, self.has_full) = (deadline.at.min(now), true);
         }
-        (self.deadline, self.has_full) = (self.deadline.and(*deadline), self.has_full | is_full);
+        self.deadline = self.deadline.and(*deadline);
     }
 }

@@ -85,6 +85,8 @@ pub(super) struct Account {
 /// Deficit round robin among one parent's members, with the deficits kept in virtual time.
 #[derive(Debug, Clone)]
 struct Rounds {
+    /// The members in its lists of turns.
+    awake: u32,
     /// The virtual time at which this round ends.
     horizon: u64,
     step: i64,
@@ -130,7 +132,8 @@ pub(super) struct Level {
 
 impl Level {
     pub fn new(parents: usize, members: usize, slack: i64) -> Self {
-        let rounds = Rounds { horizon: 0, step: QUANTUM, count: 0, weights: 0, least_debt: IMPOSSIBLE_DEBT };
+        let rounds =
+            Rounds { awake: 0, horizon: 0, step: QUANTUM, count: 0, weights: 0, least_debt: IMPOSSIBLE_DEBT };
         Self {
             accounts: Vec::with_capacity(members),
             rounds: vec![rounds; parents].into(),
@@ -216,9 +219,7 @@ impl Level {
     /// Whether any member of `parent` could be served now.
     #[inline(always)]
     pub fn has_turns(&self, parent: u16) -> bool {
-        [Turns::Fresh, Turns::ThisRound, Turns::NextRound]
-            .iter()
-            .any(|turns| self.turns.front(turns.of(parent)).is_some())
+        self.rounds[usize::from(parent)].awake > 0
     }
 
     #[inline]
@@ -241,10 +242,10 @@ impl Level {
     /// The member has nothing to send.
     #[inline]
     pub fn withdraw(&mut self, id: u32) {
-        let account = &mut self.accounts[id as usize];
-        if std::mem::take(&mut account.state) == State::Idle {
+        if self.is_idle(id) {
             return;
         }
+        let account = self.set_state(id, State::Idle);
         account.is_paced = false;
         let parent = account.parent;
         self.turns.remove(&mut self.accounts, id);
@@ -256,12 +257,22 @@ impl Level {
         }
     }
 
+    #[inline(always)]
+    fn set_state(&mut self, id: u32, state: State) -> &mut Account {
+        let account = &mut self.accounts[id as usize];
+        let awake = &mut self.rounds[usize::from(account.parent)].awake;
+        *awake = *awake + u32::from(state == State::Awake) - u32::from(account.state == State::Awake);
+        account.state = state;
+        account
+    }
+
     /// After service, for a member that has more.
     #[inline]
     pub fn sleep_if_at_peak(&mut self, id: u32, now: Nanos) -> bool {
-        let account = &mut self.accounts[id as usize];
-        let Some(peak) = account.peak.filter(|peak| !peak.allows(now)) else { return false };
-        (account.state, account.is_paced) = (State::Asleep, true);
+        let Some(peak) = self.accounts[id as usize].peak.filter(|peak| !peak.allows(now)) else {
+            return false;
+        };
+        self.set_state(id, State::Asleep).is_paced = true;
         self.commitments.remove(&mut self.accounts, id);
         self.sleepers.insert(&mut self.turns, &mut self.accounts, id, now, peak.refilled_at());
         true
@@ -273,9 +284,7 @@ impl Level {
             return;
         }
         let credit = self.credit(id);
-        let account = &mut self.accounts[id as usize];
-        let parent = account.parent;
-        account.state = State::Awake;
+        let parent = self.set_state(id, State::Awake).parent;
         if credit > 0 {
             self.turns.move_to_back(&mut self.accounts, Turns::Fresh.of(parent), id);
         } else {
@@ -388,7 +397,7 @@ impl Level {
         let rounds = &mut self.rounds[usize::from(parent)];
         let step = (i128::from(QUANTUM) * i128::from(rounds.count) / i128::from(rounds.weights)) as i64;
         let horizon = rounds.horizon.wrapping_add((rounds.least_debt + step) as u64);
-        *rounds = Rounds { horizon, step, count: 0, weights: 0, least_debt: IMPOSSIBLE_DEBT };
+        *rounds = Rounds { horizon, step, count: 0, weights: 0, least_debt: IMPOSSIBLE_DEBT, ..*rounds };
         self.turns.append(&mut self.accounts, Turns::ThisRound.of(parent), Turns::NextRound.of(parent));
     }
 

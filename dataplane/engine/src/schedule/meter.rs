@@ -87,7 +87,8 @@ impl Meter {
         let units = if self.in_symbols { cost.air } else { cost.bytes };
         let scaled = u128::from(units) * u128::from(self.price) + u128::from(self.fraction);
         self.fraction = scaled as u32;
-        self.full_at = self.full_at.max(now) + (scaled >> 32) as Nanos;
+        self.full_at =
+            std::hint::select_unpredictable(self.full_at > now, self.full_at, now) + (scaled >> 32) as Nanos;
         (scaled >> 32) as Nanos
     }
 }

@@ -15,6 +15,7 @@ mod frame;
 mod lanes;
 mod level;
 mod meter;
+mod seat;
 mod shares;
 mod stream;
 mod succession;
@@ -32,4 +33,5 @@ pub use frame::BuiltFrame;
 pub use terminal::TerminalCounters;
 
 /// What a carrier keeps of each terminal.
-pub const BYTES_A_TERMINAL: usize = size_of::<terminal::Terminal>() + size_of::<level::Account>();
+pub const BYTES_A_TERMINAL: usize =
+    size_of::<seat::Seat>() + size_of::<terminal::Terminal>() + size_of::<level::Account>();

@@ -237,19 +237,25 @@ impl Shares {
         }
     }
 
-    /// While nobody has a turn, only peak rates count. Says whether they allowed it.
+    /// While nobody has a turn, only peak rates count. Says whether they allowed it, and no packet is before it.
     #[inline(always)]
     pub fn charge_unopposed(&mut self, id: TerminalId, cost: &Cost) -> bool {
         let (group, times) = (self.terminals.parent(id.0).into(), self.times);
-        let is_allowed = self.groups.is_idle(group)
+        let is_allowed = self.terminals.is_idle(id.0)
+            && self.groups.is_idle(group)
             && self.groups.allows(group, Basis::Free, times)
             && self.terminals.allows(id.0, Basis::Free, times);
         if is_allowed {
             self.terminals.charge(id.0, Basis::Free, cost, times);
             self.groups.charge(group, Basis::Free, cost, times);
-            self.waste.count_other(self.priority_cap, cost.air);
         }
         is_allowed
+    }
+
+    /// For the air of many such packets.
+    #[inline]
+    pub fn count_unopposed(&mut self, air: u64) {
+        self.waste.count_other(self.priority_cap, air);
     }
 
     /// Whoever made a frame leave part-filled pays for the air that it wasted.

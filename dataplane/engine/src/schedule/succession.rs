@@ -10,15 +10,26 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         self.clock.take_over(&old.clock);
         self.counters.clone_from(&old.counters);
         self.set_time(old.now);
-        for index in 0..old.terminals.len() {
-            let (id, terminal) = (TerminalId(index as u32), &mut old.terminals[index]);
-            if let Some(own) = self.terminals.get_mut(index).filter(|own| own.profile.is_some()) {
-                own.add_counters(terminal);
+        for index in 0..old.seats.len() {
+            let (id, seat, terminal) = (TerminalId(index as u32), &old.seats[index], &old.terminals[index]);
+            if self.profile(id).is_some() {
+                let (own_seat, own) = (&mut self.seats[index], &mut self.terminals[index]);
+                own_seat.packets += seat.packets;
+                own_seat.bytes += seat.bytes;
+                own_seat.air += seat.air;
+                own.dropped += terminal.dropped;
+                own.marked += terminal.marked;
             }
-            if let Some(profile) = terminal.profile.filter(|_| terminal.is_fragmenting) {
+            let Some(profile) = seat.profile else { continue };
+            if seat.is_fragmenting {
                 old.streams[profile.lane.stream()].sender.abandon(id.0);
             }
-            while let Some(loose) = terminal.pop_any(&mut old.store) {
+            // In an order that keeps each class's own.
+            let [mut ordinary, mut foremost] = old.unseat(id, profile.lane, true);
+            while let Some(loose) = (old.store.pop(&mut foremost))
+                .or_else(|| old.store.pop(&mut ordinary))
+                .or_else(|| old.terminals[index].pop_any(&mut old.store))
+            {
                 let node = old.store.node(&loose);
                 let (class, packet) = (node.class, node.packet.take());
                 old.store.free(loose, |_| ());
@@ -35,11 +46,10 @@ impl<B: AsRef<[u8]>> Carrier<B> {
             // It knows the Frag_IDs that are safe to use, and holds the rest of any GSE-HEM packet.
             std::mem::swap(&mut stream.sender, &mut same.sender);
             if let Some((id, _)) = same.sliced_for
-                && let Some(profile) = self.terminals.get(id.index()).and_then(|terminal| terminal.profile)
+                && let Some(profile) = self.seats.get(id.index()).and_then(|seat| seat.profile)
                 && profile.lane.stream() == index
             {
                 stream.sliced_for = same.sliced_for.take();
-                self.lanes.seated.move_to_front(&mut self.terminals, profile.lane, id);
                 self.recount(profile.lane);
             }
         }

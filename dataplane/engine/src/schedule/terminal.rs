@@ -1,11 +1,10 @@
 //! A terminal's queues, and the choice among its classes.
 
-use gsehub_wire::gse::Label;
 use gsehub_wire::prefetch;
 
 use super::config::ClassConfig;
-use super::lanes::LaneId;
-use super::meter::Cap;
+use super::meter::{AIR_UNITS, Cap};
+use super::seat::Seat;
 use crate::classify::Class;
 use crate::lists::{Link, Member, member};
 use crate::queue::{Backlog, Codel, Loose, Queue, Store};
@@ -52,38 +51,22 @@ pub(super) fn highest(classes: u8) -> Option<Class> {
 }
 
 #[derive(Debug, Clone, Default)]
+#[repr(align(64))]
 pub(super) struct ClassQueue {
     pub queue: Queue,
     pub codel: Codel,
     deficit: i32,
 }
 
-/// What the scheduler keeps of a terminal's configuration and link.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Profile {
-    pub label: Label,
-    pub lane: LaneId,
-    pub longest_pdu: u32,
-    /// The header of each PDU, and the label that a run of them shares.
-    pub pdu_overhead: u8,
-    pub run_overhead: u8,
-    pub priority_cap: u8,
-    pub both_lengths: bool,
-    pub is_signalling: bool,
-}
+pub(super) const STANDBY: usize = 0;
+pub(super) const URGENT: usize = 1;
+pub(super) const LENGTH: usize = 2;
+member!(Terminal, STANDBY => standby, URGENT => urgent, LENGTH => length);
 
-pub(super) const SEATED: usize = 0;
-pub(super) const STANDBY: usize = 1;
-pub(super) const URGENT: usize = 2;
-pub(super) const LENGTH: usize = 3;
-member!(Terminal, SEATED => seat, STANDBY => standby, URGENT => urgent, LENGTH => length);
-
-/// What every packet touches comes first, and takes two cache lines.
+/// Only a packet that has to wait touches it. All but the classes takes one cache line.
 #[derive(Debug, Clone, Default)]
 #[repr(C, align(64))]
 pub(super) struct Terminal {
-    /// `None` while the place is vacant.
-    pub profile: Option<Profile>,
     /// Of all classes together.
     pub backlog: Backlog,
     /// A bit for each class that has packets.
@@ -92,31 +75,20 @@ pub(super) struct Terminal {
     class: Class,
     /// Where it is filed by length.
     pub grade: u8,
-    /// The first of `foremost` is partly sent.
-    pub is_fragmenting: bool,
     priority: Cap,
-    seat: Link,
     standby: Link,
-    /// Its packets in its lane: those that go before all others there, then the rest.
-    pub foremost: Queue,
-    pub admitted: Queue,
-    pub packets: u64,
-    pub bytes: u64,
-    pub air: u64,
     urgent: Link,
-
-    pub classes: [ClassQueue; Class::COUNT],
     length: Link,
     pub dropped: u64,
     pub marked: u64,
+    pub classes: [ClassQueue; Class::COUNT],
 }
 
 impl Terminal {
     #[inline(always)]
-    pub fn prefetch(&self, queue: Option<Class>) {
+    pub fn prefetch(&self, class: Class) {
         prefetch(self);
-        prefetch(&self.packets);
-        queue.into_iter().for_each(|class| prefetch(&self.classes[class.index()]));
+        prefetch(&self.classes[class.index()]);
     }
 
     #[inline]
@@ -146,10 +118,8 @@ impl Terminal {
         Some(packet)
     }
 
-    /// In an order that keeps each class's own.
     pub fn pop_any<B>(&mut self, store: &mut Store<B>) -> Option<Loose> {
-        let admitted = store.pop(&mut self.foremost).or_else(|| store.pop(&mut self.admitted));
-        admitted.or_else(|| self.pop(store, highest(self.waiting)?))
+        self.pop(store, highest(self.waiting)?)
     }
 
     #[inline]
@@ -194,25 +164,9 @@ impl Terminal {
         }
     }
 
-    pub fn add_counters(&mut self, other: &Self) {
-        self.packets += other.packets;
-        self.bytes += other.bytes;
-        self.air += other.air;
-        self.dropped += other.dropped;
-        self.marked += other.marked;
-    }
-
-    pub fn counters(&self) -> TerminalCounters {
-        let &Self { packets, bytes, dropped, marked, .. } = self;
-        let queued =
-            u64::from(self.backlog.packets + self.foremost.backlog.packets + self.admitted.backlog.packets);
-        TerminalCounters {
-            packets,
-            bytes,
-            symbols: self.air / super::meter::AIR_UNITS,
-            dropped,
-            marked,
-            queued,
-        }
+    pub fn counters(&self, seat: &Seat) -> TerminalCounters {
+        let (&Self { dropped, marked, .. }, &Seat { packets, bytes, .. }) = (self, seat);
+        let queued = u64::from(self.backlog.packets + seat.admitted);
+        TerminalCounters { packets, bytes, symbols: seat.air / AIR_UNITS, dropped, marked, queued }
     }
 }

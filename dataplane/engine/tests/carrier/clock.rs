@@ -1,6 +1,7 @@
 //! Pacing, and following the modulator's clock.
 
-use gsehub_engine::schedule::{Pacing, SymbolClock};
+use gsehub_engine::classify::Class;
+use gsehub_engine::schedule::{Pacing, SymbolClock, Waits};
 use gsehub_engine::{MILLISECOND, Nanos, SECOND};
 use gsehub_wire::bbframe::MAX_FRAMED_LEN;
 
@@ -47,6 +48,36 @@ fn frames_wait_for_the_clock_and_catch_up_by_a_bounded_burst() {
     assert!(poll(SECOND + frame_time - SymbolClock::LEAD - 1).is_none());
     assert_eq!(poll(SECOND + frame_time - SymbolClock::LEAD).unwrap().on_air_at, SECOND + frame_time);
     assert_eq!(std::iter::from_fn(|| poll(5 * SECOND)).count() as u64, 10 * MILLISECOND / frame_time + 1);
+}
+
+#[test]
+fn a_carrier_whose_packets_wait_at_the_port_is_late_and_not_idle() {
+    let frame_time = 32_490 * SECOND / 45_000_000;
+    for (port_has_more, start) in [(true, SECOND + frame_time), (false, SECOND + 3 * frame_time)] {
+        let mut beam = Beam::of(&["QPSK 1/2"]);
+        let [_, second] = [SECOND, SECOND + 3 * frame_time].map(|now| {
+            beam.now = now;
+            beam.fill(0, 3, 1400);
+            if port_has_more {
+                beam.carrier.expect_more(now);
+            }
+            beam.carrier.poll_frame(now, &mut [0; MAX_FRAMED_LEN], |_, _| ()).unwrap()
+        });
+        assert_eq!(second.on_air_at, start);
+    }
+}
+
+#[test]
+fn a_wait_is_counted_in_the_first_bucket_that_holds_it() {
+    let limits = (0..Waits::BUCKETS - 1).filter_map(Waits::limit).enumerate();
+    let cases = limits.flat_map(|(bucket, limit)| [(limit, bucket), (limit + 1, bucket + 1)]);
+    for (wait, bucket) in cases.chain([(0, 0), (3600 * SECOND, Waits::BUCKETS - 1)]) {
+        let mut beam = Beam::of(&["QPSK 1/2"]);
+        beam.fill(0, 3, 1400);
+        beam.carrier.poll_frame(wait, &mut [0; MAX_FRAMED_LEN], |_, _| ()).unwrap();
+        let waits = &beam.carrier.counters().waits[Class::BestEffort.index()];
+        assert_eq!((waits.buckets[bucket], waits.total), (2, 2 * u128::from(wait)), "{wait}");
+    }
 }
 
 /// Ten minutes of a modulator that runs `ppm` fast and reports each second. Gives its last level and its highest, in milliseconds.

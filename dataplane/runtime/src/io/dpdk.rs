@@ -79,7 +79,7 @@ fn pop_or_refill<const N: usize>(stock: &mut ArrayVec<Mbuf, N>, pool: &dpdk::Poo
 impl Pool for MbufPool {
     type Buffer = Mbuf;
 
-    #[inline]
+    #[inline(always)]
     fn take(&mut self, len: usize) -> Option<Mbuf> {
         let mut buffer = if len <= SMALL {
             pop_or_refill(&mut self.small, &self.pools.small)
@@ -117,6 +117,7 @@ impl Link<MbufPool> for Queue {
     #[inline]
     fn receive(&mut self, pool: &mut MbufPool, burst: &mut Burst<Mbuf>) -> u64 {
         Queue::receive(self, burst);
+        dpdk::prefetch_all(burst);
         if burst.iter().all(|packet| packet.chained_len().is_none()) { 0 } else { join_chains(pool, burst) }
     }
 

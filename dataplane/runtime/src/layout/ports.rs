@@ -1,6 +1,6 @@
 //! Ports, and the routed interfaces on them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use gsehub_engine::classify::Vrf;
@@ -78,6 +78,8 @@ pub(crate) struct Interface {
     pub addresses: Vec<IpNet>,
     /// Each with its next hop, unless it is on the link.
     pub routes: Vec<(IpNet, Option<IpAddr>)>,
+    /// Those next hops, sorted.
+    pub gateways: Vec<IpAddr>,
     pub neighbours: BTreeMap<IpAddr, MacAddr>,
     pub mss_clamp: Option<u16>,
 }
@@ -237,6 +239,7 @@ impl Layout {
 
         let vrf = self.declare_vrf(spec.vrf.as_deref(), &place)?;
         let mss_clamp = spec.mss_clamp.map(|mss| mss.as_u16());
+        let gateways = Vec::from_iter(BTreeSet::from_iter(routes.iter().filter_map(|&(_, via)| via)));
         self.interfaces.push(Interface {
             place,
             port,
@@ -244,6 +247,7 @@ impl Layout {
             vrf,
             addresses,
             routes,
+            gateways,
             neighbours: spec.neighbours.clone(),
             mss_clamp,
         });

@@ -18,7 +18,8 @@ pub(crate) enum Target {
     },
     /// The destination itself is the next hop.
     Link(InterfaceId),
-    Gateway(InterfaceId, IpAddr),
+    /// With the gateway's place among those of the interface, which keeps routes small.
+    Gateway(InterfaceId, u32),
     /// This machine.
     Local,
 }
@@ -81,10 +82,10 @@ impl Tables {
                 .filter(|own| is_tun || own.prefix_len() < own.max_prefix_len())
                 .map(|own| (own.trunc(), Target::Link(id)));
             let own = addresses.filter(|_| !is_tun).map(|own| (own.addr().into(), Target::Local));
-            let listed = interface
-                .routes
-                .iter()
-                .map(|&(prefix, via)| (prefix, via.map_or(Target::Link(id), |via| Target::Gateway(id, via))));
+            let listed = interface.routes.iter().map(|&(prefix, via)| {
+                let gateway = via.and_then(|via| interface.gateways.binary_search(&via).ok());
+                (prefix, gateway.map_or(Target::Link(id), |gateway| Target::Gateway(id, gateway as u32)))
+            });
             let groups = layout.inputs().filter_map(|input| match input {
                 InputPath::Port { port, listen } if port == interface.port => {
                     listen.address.filter(IpAddr::is_multicast)

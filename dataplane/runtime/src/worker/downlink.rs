@@ -32,7 +32,11 @@ impl Downlink {
     pub(super) fn handle(&mut self, arrival: Arrival<'_>, mut deliver: impl FnMut(Received<'_>)) {
         let each = |frame: Frame<'_>| {
             self.cni_db = frame.adaptation.cni_db().or(self.cni_db);
-            self.receiver.handle_frame(&frame, &mut deliver);
+            self.receiver.handle_frame(
+                &frame,
+                #[inline(always)]
+                |pdu| deliver(pdu),
+            );
         };
         match arrival {
             Arrival::Datagram(datagram) => self.deframer.push_datagram(datagram, each),

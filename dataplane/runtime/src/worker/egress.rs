@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use gsehub_engine::classify::{Class, Destination, Match, Vrf};
-use gsehub_engine::queue::Packet;
+use gsehub_engine::queue::{Arrival, Packet};
 use gsehub_engine::{MILLISECOND, Nanos};
 use gsehub_wire::DropReason;
 use gsehub_wire::gse::Label;
@@ -12,6 +12,7 @@ use gsehub_wire::net::{MacAddr, ethernet, fragment, ip};
 
 use super::forward::Origin;
 use super::tap::Seen;
+use super::uplink::MOST_STAGED;
 use super::{Handoff, Router, Uplink};
 use crate::io::{Buffer, LARGE, Pool};
 use crate::layout::{InterfaceId, Layout, Tables, Target};
@@ -58,7 +59,9 @@ impl Exit {
                 Some(Self::to_station(layout, interface, MacAddr::BROADCAST))
             }
             Target::Link(interface) => Some(Self::on_link(layout, interface, address)),
-            Target::Gateway(interface, via) => Some(Self::on_link(layout, interface, via)),
+            Target::Gateway(interface, via) => {
+                Some(Self::on_link(layout, interface, layout.interface(interface).gateways[via as usize]))
+            }
             Target::Local => None,
         }
     }
@@ -71,12 +74,6 @@ impl Exit {
     fn to_station(layout: &Layout, interface: InterfaceId, mac: MacAddr) -> (Self, u16) {
         (Self::Station { interface, mac }, layout.port(layout.interface(interface).port).mtu)
     }
-}
-
-pub struct Staged<B> {
-    destination: Destination,
-    class: Class,
-    packet: Packet<B>,
 }
 
 /// Allows a thousand messages a second, in bursts of a hundred.
@@ -138,7 +135,7 @@ impl<P: Pool> Router<P> {
     }
 
     /// A buffer for a packet that is in the books already.
-    #[inline]
+    #[inline(always)]
     pub(super) fn buffer_with(&mut self, bytes: &[u8]) -> Option<P::Buffer> {
         let mut buffer = self.outlet.take_or_drop(bytes.len())?;
         self.simd.copy(buffer.as_mut(), bytes);
@@ -156,37 +153,49 @@ impl<P: Pool> Router<P> {
 
     #[inline(always)]
     pub(super) fn stage(&mut self, destination: Destination, class: Class, packet: Packet<P::Buffer>) {
-        if self.staged.is_full() {
-            self.queue_staged::<false>();
+        // In its parts it stays in registers. A copy of the whole would wait for the stores that made it.
+        let Packet { buffer, protocol, group_label } = packet;
+        let Some(uplink) = self.uplinks.get_mut(destination.carrier.into()) else {
+            return self.pass_to_owner(destination, class, Packet { buffer, protocol, group_label });
+        };
+        uplink.carrier.prefetch(destination.terminal, class);
+        self.outlet.capture(Seen::Packet { destination, protocol }, buffer.as_ref());
+        uplink.staged.push(Arrival {
+            terminal: destination.terminal,
+            class,
+            packet: Packet { buffer, protocol, group_label },
+        });
+        if uplink.staged.len() == MOST_STAGED {
+            uplink.queue_staged(self.now, &mut self.outlet);
         }
-        if let Some(uplink) = self.uplinks.get_mut(destination.carrier.into()) {
-            uplink.carrier.prefetch(destination.terminal, class);
-        }
-        self.staged.push(Staged { destination, class, packet });
     }
 
-    /// With `SENDS`, a frame leaves as soon as it is full, so that the packets after it need not queue.
+    /// A frame leaves as soon as it is full, so that the packets after it need not queue.
     #[inline(never)]
-    pub(super) fn queue_staged<const SENDS: bool>(&mut self) {
-        if self.staged.is_empty() {
-            return;
-        }
-        for Staged { destination, class, packet } in std::mem::take(&mut self.staged) {
-            let slot = usize::from(destination.carrier);
-            let Some(Uplink { carrier, .. }) = self.uplinks.get_mut(slot) else {
-                self.pass_to_owner(destination, class, packet);
+    pub(super) fn queue_staged(&mut self, port_has_more: bool) {
+        for turn in 0..self.uplinks.count() {
+            let slot = self.uplinks.slot(turn);
+            let Some(uplink) = self.uplinks.get_mut(slot).filter(|uplink| !uplink.staged.is_empty()) else {
                 continue;
             };
-            self.outlet
-                .capture(Seen::Packet { destination, protocol: packet.protocol }, packet.buffer.as_ref());
-            let drop = |buffer, reason| self.outlet.discard(buffer, reason);
-            carrier.handle_packet(self.now, destination.terminal, class, packet, drop);
-            if SENDS && carrier.has_only_a_full_frame(self.now) {
+            if port_has_more {
+                uplink.carrier.expect_more(self.now);
+            }
+            let mut staged = std::mem::replace(&mut uplink.staged, std::mem::take(&mut self.spare_stage));
+            let mut arrivals = staged.drain(..);
+            while let Some(Uplink { carrier, .. }) = self.uplinks.get_mut(slot)
+                && carrier.handle_arrivals(self.now, &mut arrivals, |buffer, reason| {
+                    self.outlet.discard(buffer, reason)
+                })
+            {
                 self.send_frames_of(slot);
             }
+            drop(arrivals);
+            self.spare_stage = staged;
         }
     }
 
+    #[inline(never)]
     fn pass_to_owner(&mut self, destination: Destination, class: Class, packet: Packet<P::Buffer>) {
         match self
             .layout

@@ -4,19 +4,27 @@
 
 use std::net::Ipv4Addr;
 
-use gsehub_engine::classify::{Destination, Match, Vrf};
+use gsehub_engine::classify::{Class, Destination, Vrf};
 use gsehub_engine::queue::Packet;
 use gsehub_wire::net::{ethernet, ip};
 
 use super::Router;
+use super::forward::Origin;
 use crate::io::{Buffer, Burst, Pool};
 use crate::layout::{Interface, InterfaceId, PortId, PortPlan, Tables, Target};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Hop {
+    interface: InterfaceId,
+    is_gateway: bool,
+    /// The gateway's place, or else the address.
+    station: u32,
+}
 
 /// Where the usual packets of a turn last went from the air, with the link header that they got.
 #[derive(Debug, Clone, Copy)]
 pub struct LastHop {
-    interface: InterfaceId,
-    address: Ipv4Addr,
+    hop: Hop,
     header: ([u8; ethernet::TAGGED_HEADER_LEN], usize),
     port: PortId,
     mtu: u16,
@@ -25,39 +33,59 @@ pub struct LastHop {
 /// Neither nowhere, loopback, link-local, a group nor reserved.
 #[inline(always)]
 fn is_host(address: Ipv4Addr) -> bool {
-    let bits = address.to_bits();
-    (0x0100_0000..0xE000_0000).contains(&bits) & (bits >> 24 != 127) & (bits >> 16 != 0xA9FE)
+    const BY_FIRST_OCTET: [bool; 256] = {
+        let (mut table, mut octet) = ([false; 256], 1);
+        while octet < 224 {
+            table[octet] = octet != 127 && octet != 169;
+            octet += 1;
+        }
+        table
+    };
+    let [first, second, ..] = address.octets();
+    BY_FIRST_OCTET[usize::from(first)] || (first == 169 && second != 254)
 }
 
 #[inline(always)]
-fn usual<'a>(tables: &Tables, vrf: Vrf, bytes: &'a [u8]) -> Option<(ip::Plain<'a>, Match<Target>)> {
-    let packet = ip::Plain::parse(bytes)?;
-    let is_usual = (packet.ttl() > 1) & is_host(packet.source()) & is_host(packet.destination());
-    let destination = is_usual.then_some(packet.destination().into())?;
-    Some((
-        packet,
-        tables.routes.lookup(vrf, destination).filter(|found| !found.is_subnet_broadcast(destination))?,
-    ))
+fn usual(bytes: &[u8]) -> Option<ip::Plain<'_>> {
+    ip::Plain::parse(bytes)
+        .filter(|packet| packet.ttl() > 1 && is_host(packet.source()) && is_host(packet.destination()))
 }
 
-/// Of a frame from a port. Its packet begins at `start`.
-#[derive(Clone, Copy)]
+#[inline(always)]
+fn route(tables: &Tables, vrf: Vrf, address: Ipv4Addr) -> Option<Target> {
+    let found = tables.routes.lookup(vrf, address.into())?;
+    (!found.is_subnet_broadcast(address.into())).then_some(found.target)
+}
+
+/// Of what may be an IPv4 packet from `start` on.
+#[inline(always)]
+fn destination_at(bytes: &[u8], start: usize) -> Option<Ipv4Addr> {
+    bytes.get(start + 16..)?.first_chunk::<4>().map(|&octets| octets.into())
+}
+
+/// Of a frame from a port, whose packet is `len` bytes from `start` on.
 struct Way {
     destination: Destination,
-    mtu: u16,
-    vlan: u16,
-    start: u8,
+    class: Class,
+    start: usize,
+    len: usize,
 }
 
 #[inline(always)]
-fn way_to_air(tables: &Tables, port: &PortPlan, frame: &[u8]) -> Option<Way> {
-    let (header, body) = ethernet::Header::parse(frame).ok()?;
+fn way_to_air(tables: &Tables, port: &PortPlan, frame: &impl Buffer, is_verified: bool) -> Option<Way> {
+    let (header, body) = ethernet::Header::parse(frame.as_ref()).ok()?;
     let interface = port
         .interface(header.vlan)
-        .filter(|_| header.ethertype == ethernet::IPV4 && header.destination == port.mac())?;
+        .filter(|_| header.ethertype == ethernet::IPV4 && frame.as_ref().starts_with(&port.mac().0))?;
     let &Interface { vrf, mss_clamp: None, .. } = tables.layout.interface(interface) else { return None };
-    let Target::Terminal { destination, mtu } = usual(tables, vrf, body)?.1.target else { return None };
-    Some(Way { destination, mtu, vlan: header.vlan, start: (frame.len() - body.len()) as u8 })
+    let packet = usual(body)
+        .filter(|packet| is_verified || frame.ip_checksum_verified() || packet.has_good_checksum())?;
+    let Target::Terminal { destination, mtu } = route(tables, vrf, packet.destination())? else {
+        return None;
+    };
+    let len = Some(packet.bytes().len()).filter(|&len| len <= mtu.into())?;
+    let class = tables.layout.services.classifier.classify_plain(packet, header.vlan);
+    Some(Way { destination, class, start: frame.as_ref().len() - body.len(), len })
 }
 
 impl<P: Pool> Router<P> {
@@ -65,24 +93,23 @@ impl<P: Pool> Router<P> {
     pub(super) fn handle_burst(&mut self, tables: &Tables, port_id: PortId, burst: &mut Burst<P::Buffer>) {
         // A NIC that checks headers has done so for the whole burst.
         let by_nic = burst.first().is_none_or(Buffer::ip_checksum_verified);
-        let verified = if by_nic { 0 } else { self.simd.verify_ipv4_headers(burst) };
+        let mut verified = if by_nic { 0 } else { self.simd.verify_ipv4_headers(burst) };
         let port = tables.layout.port(port_id);
         let is_open = port.twin_of.is_none() && !port.is_tun() && !self.draining;
-        // All routes first, so that their misses of the cache overlap.
-        let ways: Burst<Option<Way>> =
-            burst.iter().map(|frame| way_to_air(tables, port, frame.as_ref())).collect();
-        for (index, (mut frame, way)) in burst.drain(..).zip(&ways).enumerate() {
-            let is_verified = verified >> index & 1 != 0;
+        if let Some(interface) = port.untagged {
+            let addresses =
+                burst.iter().filter_map(|frame| destination_at(frame.as_ref(), ethernet::HEADER_LEN));
+            tables.routes.prefetch(tables.layout.interface(interface).vrf, addresses);
+        }
+        for mut frame in burst.drain(..) {
+            let is_verified = verified & 1 != 0;
+            verified >>= 1;
             if is_open
-                && let &Some(Way { destination, mtu, vlan, start }) = way
-                && let Some(packet) = ip::Plain::parse(&frame.as_ref()[start.into()..])
-                && packet.bytes().len() <= mtu.into()
-                && (is_verified || frame.ip_checksum_verified() || packet.has_good_checksum())
+                && let Some(Way { destination, class, start, len }) =
+                    way_to_air(tables, port, &frame, is_verified)
             {
-                let class = tables.layout.services.classifier.classify_plain(packet, vlan);
-                let (len, hop) = (packet.bytes().len(), packet.after_hop());
-                hop.write(&mut frame.as_mut()[start.into()..]);
-                frame.select(start.into(), len);
+                ip::decrement_v4_ttl(&mut frame.as_mut()[start..]);
+                frame.select(start, len);
                 self.stage(
                     destination,
                     class,
@@ -94,46 +121,67 @@ impl<P: Pool> Router<P> {
         }
     }
 
-    /// Sends a PDU that was for us alone on to the ground, and says so, if it is a usual packet.
+    /// Copies an IPv4 PDU that was for us alone. It waits for [`Self::pass_to_ground`], with others.
     #[inline(always)]
-    pub(super) fn pass_to_ground(&mut self, tables: &Tables, vrf: Vrf, pdu: &[u8]) -> bool {
-        let Some((packet, found)) = usual(tables, vrf, pdu) else { return false };
-        let (interface, address) = match found.target {
-            Target::Link(interface) => (interface, packet.destination()),
-            Target::Gateway(interface, std::net::IpAddr::V4(gateway)) => (interface, gateway),
-            _ => return false,
-        };
-        if self.last_hop.as_ref().is_none_or(|last| (last.interface, last.address) != (interface, address)) {
-            self.last_hop = self.find_hop(interface, address);
+    pub(super) fn land(&mut self, tables: &Tables, receiver: usize, pdu: &[u8]) {
+        if let Some(buffer) = self.buffer_with(pdu) {
+            self.landed.push(buffer);
+            if self.landed.is_full() {
+                self.pass_to_ground(tables, receiver);
+            }
         }
-        let bytes = packet.bytes();
-        let Some(&LastHop { header: (header, header_len), port, .. }) = self
-            .last_hop
-            .as_ref()
-            .filter(|last| bytes.len() <= last.mtu.into() && packet.has_good_checksum())
-        else {
-            return false;
-        };
-        if let Some(mut frame) = self.outlet.take_or_drop(header_len + bytes.len()) {
-            let target = frame.as_mut();
-            // Without a tag, the packet overwrites the end of this.
-            target[..header.len()].copy_from_slice(&header);
-            self.simd.copy(&mut target[header_len..], bytes);
-            packet.after_hop().write(&mut target[header_len..]);
-            self.outlet.transmit(port, frame);
-        }
-        true
     }
 
     #[inline(never)]
-    fn find_hop(&mut self, id: InterfaceId, address: Ipv4Addr) -> Option<LastHop> {
-        let &Interface { port: port_id, vlan, mss_clamp, .. } = self.layout.interface(id);
+    pub(super) fn pass_to_ground(&mut self, tables: &Tables, receiver: usize) {
+        let (vrf, mut landed) = (tables.layout.receivers[receiver].vrf, std::mem::take(&mut self.landed));
+        tables.routes.prefetch(vrf, landed.iter().filter_map(|packet| destination_at(packet.as_ref(), 0)));
+        for mut packet in landed.drain(..) {
+            if let Some((len, last)) = self.way_to_ground(tables, vrf, packet.as_ref())
+                && let ((header, header_len), port) = (&last.header, last.port)
+                && packet.prepend(*header_len)
+            {
+                packet.select(0, header_len + len);
+                let (front, body) = packet.as_mut().split_at_mut(*header_len);
+                // Two moves that may overlap, in place of a call.
+                front[..12].copy_from_slice(&header[..12]);
+                front[header_len - 6..][..6].copy_from_slice(&header[header_len - 6..][..6]);
+                ip::decrement_v4_ttl(body);
+                self.outlet.transmit(port, packet);
+            } else {
+                self.route(tables, packet, Origin::Air { receiver: receiver as u16, to_group: false }, false);
+            }
+        }
+    }
+
+    /// With the packet's length.
+    #[inline(always)]
+    fn way_to_ground(&mut self, tables: &Tables, vrf: Vrf, bytes: &[u8]) -> Option<(usize, &LastHop)> {
+        let packet = usual(bytes).filter(|packet| packet.has_good_checksum())?;
+        let hop = match route(tables, vrf, packet.destination())? {
+            Target::Gateway(interface, station) => Hop { interface, is_gateway: true, station },
+            Target::Link(interface) => {
+                Hop { interface, is_gateway: false, station: packet.destination().to_bits() }
+            }
+            _ => return None,
+        };
+        if self.last_hop.as_ref().is_none_or(|last| last.hop != hop) {
+            self.last_hop = self.find_hop(hop);
+        }
+        let len = packet.bytes().len();
+        Some((len, self.last_hop.as_ref().filter(|last| len <= last.mtu.into())?))
+    }
+
+    #[inline(never)]
+    fn find_hop(&mut self, hop @ Hop { interface: id, is_gateway, station }: Hop) -> Option<LastHop> {
+        let &Interface { port: port_id, vlan, mss_clamp, ref gateways, .. } = self.layout.interface(id);
+        let address =
+            if is_gateway { gateways[station as usize] } else { Ipv4Addr::from_bits(station).into() };
         let port = self.layout.port(port_id);
         let (source, mtu, mut bytes) = (port.mac(), port.mtu, [0; ethernet::TAGGED_HEADER_LEN]);
-        let destination =
-            (!port.is_tun() && mss_clamp.is_none()).then(|| self.known_mac(id, address.into()))??;
+        let destination = (!port.is_tun() && mss_clamp.is_none()).then(|| self.known_mac(id, address))??;
         let header = ethernet::Header { destination, source, vlan, ethertype: ethernet::IPV4 };
         header.write(&mut bytes);
-        Some(LastHop { interface: id, address, header: (bytes, header.written_len()), port: port_id, mtu })
+        Some(LastHop { hop, header: (bytes, header.written_len()), port: port_id, mtu })
     }
 }

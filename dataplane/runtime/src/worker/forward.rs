@@ -10,8 +10,9 @@ use gsehub_wire::gse::{Label, extension};
 use gsehub_wire::net::icmp::Problem;
 use gsehub_wire::net::{MacAddr, ethernet, fragment, ip, tcp};
 
-use super::Router;
 use super::egress::Exit;
+use super::{Downlink, Router};
+use crate::io::socket::Arrival;
 use crate::io::{Buffer, LARGE, Pool, frame_len};
 use crate::layout::{InterfaceId, Layout, PortId, Tables, Target};
 
@@ -127,19 +128,31 @@ impl<P: Pool> Router<P> {
         }
     }
 
-    #[inline(always)]
-    pub(super) fn handle_pdu(
+    #[inline]
+    pub(super) fn handle_arrival(
         &mut self,
         tables: &Tables,
         receiver: usize,
-        Received { label, payload }: Received<'_>,
+        downlink: &mut Downlink,
+        arrival: Arrival<'_>,
     ) {
+        downlink.handle(
+            arrival,
+            #[inline(always)]
+            |pdu| self.handle_pdu(tables, receiver, pdu),
+        );
+        self.pass_to_ground(tables, receiver);
+    }
+
+    #[inline(always)]
+    fn handle_pdu(&mut self, tables: &Tables, receiver: usize, Received { label, payload }: Received<'_>) {
         self.outlet.ledger.decapsulated += 1;
         // No label is how a link with one receiver is used, so such a packet is ours alone.
-        let (to_group, vrf) =
-            (label.is_group() && label != Label::NONE, tables.layout.receivers[receiver].vrf);
-        if to_group || payload.protocol != ethernet::IPV4 || !self.pass_to_ground(tables, vrf, payload.data) {
+        let to_group = label.is_group() && label != Label::NONE;
+        if to_group || payload.protocol != ethernet::IPV4 || payload.data.len() > LARGE {
             self.handle_any_pdu(tables, receiver, to_group, payload.protocol, payload.data);
+        } else {
+            self.land(tables, receiver, payload.data);
         }
     }
 
@@ -152,6 +165,10 @@ impl<P: Pool> Router<P> {
         protocol: u16,
         data: &[u8],
     ) {
+        // Those before it go first.
+        if !self.landed.is_empty() {
+            self.pass_to_ground(tables, receiver);
+        }
         let origin = Origin::Air { receiver: receiver as u16, to_group };
         match protocol {
             ethernet::IPV4 | ethernet::IPV6 if data.len() > LARGE => {
@@ -174,8 +191,8 @@ impl<P: Pool> Router<P> {
         }
     }
 
-    #[inline]
-    fn route(&mut self, tables: &Tables, mut buffer: P::Buffer, origin: Origin, verified: bool) {
+    #[inline(never)]
+    pub(super) fn route(&mut self, tables: &Tables, mut buffer: P::Buffer, origin: Origin, verified: bool) {
         let packet = match validate(buffer.as_ref(), verified || buffer.ip_checksum_verified()) {
             Ok(packet) => packet,
             Err(reason) => return self.outlet.discard(buffer, reason),

@@ -114,7 +114,7 @@ impl Host {
                 let ledger = &mut router.outlet.ledger;
                 let count = u64::from(!matches!(arrival, Arrival::Closed));
                 (ledger.received, ledger.consumed) = (ledger.received + count, ledger.consumed + count);
-                downlink.handle(arrival, |pdu| router.handle_pdu(tables, receiver, pdu));
+                router.handle_arrival(tables, receiver, downlink, arrival);
                 self.serve(router, tables);
                 busy = true;
             }
@@ -240,7 +240,7 @@ fn pass_datagram<P: Pool>(
     payload: &[u8],
 ) -> Result<(), DropReason> {
     if let Some(downlink) = downlinks.get_mut(receiver) {
-        downlink.handle(Arrival::Datagram(payload), |pdu| router.handle_pdu(tables, receiver, pdu));
+        router.handle_arrival(tables, receiver, downlink, Arrival::Datagram(payload));
         return Ok(());
     }
     let owner = tables.layout.receivers.get(receiver).map(|plan| plan.worker);

@@ -29,6 +29,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
+use gsehub_engine::queue::Arrival;
 use gsehub_engine::{MILLISECOND, Nanos};
 use gsehub_wire::{DropReason, Simd, report};
 use rtrb::{Consumer, Producer};
@@ -36,7 +37,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 
 use crate::io::{BURST, Burst, Pool};
 use crate::layout::{Layout, MAX_OBJECTS, Tables};
-use egress::{Staged, Throttle};
+use egress::Throttle;
 use express::LastHop;
 use forward::ForUs;
 use holdings::Holdings;
@@ -96,8 +97,10 @@ struct Router<P: Pool> {
     neighbours: Neighbours<P::Buffer>,
     /// Packets addressed to this machine, which the [`Host`] takes after each burst.
     for_us: VecDeque<ForUs<P::Buffer>>,
-    /// Packets for carriers, which wait for the end of their burst while their terminals are fetched from memory.
-    staged: Burst<Staged<P::Buffer>>,
+    /// Stands in for an uplink's own while that is emptied.
+    spare_stage: Vec<Arrival<P::Buffer>>,
+    /// IPv4 from one receiver, which is routed by the burst.
+    landed: Burst<P::Buffer>,
     last_hop: Option<LastHop>,
     mailbox: Producer<Letter>,
     /// Taken out while in use, so that the router stays free to be borrowed.
@@ -133,7 +136,8 @@ impl<P: Pool> Worker<P> {
             uplinks: Holdings::new(),
             neighbours: Neighbours::new(),
             for_us: VecDeque::with_capacity(16 * BURST),
-            staged: Burst::new(),
+            spare_stage: Vec::with_capacity(uplink::MOST_STAGED),
+            landed: Burst::new(),
             last_hop: None,
             mailbox,
             scratch: vec![0; SCRATCH_LEN].into(),
@@ -181,9 +185,10 @@ impl<P: Pool> Worker<P> {
             let port = router.outlet.receive(link, &mut burst);
             if !burst.is_empty() {
                 busy = true;
+                let has_more = burst.is_full();
                 router.handle_burst(tables, port, &mut burst);
                 host.serve(router, tables);
-                router.queue_staged::<true>();
+                router.queue_staged(has_more);
             }
         }
         busy |= host.poll_sockets(router, tables);
@@ -193,7 +198,7 @@ impl<P: Pool> Worker<P> {
             router.tend_neighbours(tables);
             router.tend_outputs();
         }
-        router.queue_staged::<true>();
+        router.queue_staged(false);
         busy |= router.send_due_frames();
         router.outlet.flush(router.now);
         busy

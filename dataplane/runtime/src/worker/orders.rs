@@ -194,7 +194,8 @@ impl<P: Pool> Worker<P> {
             Order::Measure { receiver, cni_db } => *cni_db = self.host.take_cni(*receiver),
             Order::Send(vrf, packet) => {
                 self.router.send_made(&self.tables, packet, *vrf);
-                self.router.queue_staged::<false>();
+                let Router { uplinks, outlet, now, .. } = &mut self.router;
+                uplinks.values_mut().for_each(|uplink| uplink.queue_staged(*now, outlet));
             }
             Order::Report(report) => self.add_own_counters(report),
             Order::Drain => self.router.draining = true,

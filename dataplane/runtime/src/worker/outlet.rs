@@ -182,10 +182,12 @@ impl<P: Pool> Outlet<P> {
     }
 
     /// For a packet that is in the books but has no buffer yet. Without one it is dropped.
-    #[inline]
+    #[inline(always)]
     pub fn take_or_drop(&mut self, len: usize) -> Option<P::Buffer> {
         let buffer = self.pool.take(len);
-        self.ledger.drops.add(DropReason::PoolEmpty, buffer.is_none().into());
+        if buffer.is_none() {
+            self.ledger.drops.count(DropReason::PoolEmpty);
+        }
         buffer
     }
 
@@ -236,7 +238,7 @@ impl<P: Pool> Outlet<P> {
         self.pool.give(buffer);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn transmit(&mut self, port: PortId, frame: P::Buffer) {
         match self.ways[port.index()] {
             Way::Through(worker) => self.hand_off(worker, Handoff::Transmit { port, frame }),
@@ -251,7 +253,7 @@ impl<P: Pool> Outlet<P> {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn hand_off(&mut self, worker: WorkerId, handoff: Handoff<P::Buffer>) {
         let has_buffer = handoff.has_buffer();
         let pushed = match &mut self.rings[worker.index()] {
@@ -286,6 +288,7 @@ impl<P: Pool> Outlet<P> {
         self.pool.flush();
     }
 
+    #[inline(never)]
     fn push_out(&mut self, link: usize) {
         let owned = &mut self.links[link];
         let (packets, bytes) = (owned.unsent.len(), total_len(&owned.unsent));

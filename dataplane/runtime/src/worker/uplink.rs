@@ -1,6 +1,7 @@
 //! A carrier at work: its frames, from the scheduler to the modulator.
 
 use gsehub_engine::Nanos;
+use gsehub_engine::queue::Arrival;
 use gsehub_engine::schedule::Carrier;
 use gsehub_wire::DropReason;
 use gsehub_wire::bbframe::MAX_FRAMED_LEN;
@@ -10,14 +11,17 @@ use super::egress::Exit;
 use super::tap::Seen;
 use super::{Outlet, Router};
 use crate::io::socket::FrameSender;
-use crate::io::{Buffer, Pool};
+use crate::io::{BURST, Buffer, Pool};
 use crate::layout::{Output, OutputPath};
 
 /// Bounds the time for which one carrier keeps the worker from its ports.
 const FRAMES_A_TURN: usize = 8;
+pub(super) const MOST_STAGED: usize = 2 * BURST;
 
 pub struct Uplink<B> {
     pub(super) carrier: Carrier<B>,
+    /// Packets wait for the end of their burst, while their terminals are fetched from memory.
+    pub(super) staged: Vec<Arrival<B>>,
     output: Output,
     /// `None` if its frames leave through a port.
     socket: Option<FrameSender>,
@@ -26,7 +30,17 @@ pub struct Uplink<B> {
 
 impl<B: Buffer> Uplink<B> {
     pub fn new(carrier: Carrier<B>, output: Output, socket: Option<FrameSender>) -> Self {
-        Self { carrier, output, socket, frame_number: 0 }
+        Self { carrier, staged: Vec::with_capacity(MOST_STAGED), output, socket, frame_number: 0 }
+    }
+
+    /// Without sending a frame.
+    #[inline(never)]
+    pub(super) fn queue_staged<P: Pool<Buffer = B>>(&mut self, now: Nanos, outlet: &mut Outlet<P>) {
+        let mut arrivals = self.staged.drain(..);
+        while self
+            .carrier
+            .handle_arrivals(now, &mut arrivals, |buffer, reason| outlet.discard(buffer, reason))
+        {}
     }
 
     /// A connection to the same modulator stays up.

@@ -34,10 +34,11 @@ pub struct Pdu<'a> {
 }
 
 /// The CRC over the fields that come before a fragmented PDU's data. A re-used label is not among them.
+#[inline]
 pub fn header_crc(simd: Simd, total_length: u16, protocol: u16, label: LabelField) -> Crc32 {
-    let mut fields = [0; 12];
-    fields[..2].copy_from_slice(&total_length.to_be_bytes());
-    fields[2..4].copy_from_slice(&protocol.to_be_bytes());
-    fields[4..].copy_from_slice(&label.padded());
-    Crc32::START.update(simd, &fields[..4 + label.len_as_sent()])
+    let label_bits = 8 * label.len_as_sent() as u32;
+    let label = u64::from_be_bytes(label.padded()).unbounded_shr(u64::BITS - label_bits);
+    // One whole block for the vector kernels: zeros before a zero state change nothing, and the usual start inverts the first word.
+    let first_word = !(u32::from(total_length) << 16 | u32::from(protocol));
+    Crc32::ZERO.update(simd, &(u128::from(first_word) << label_bits | u128::from(label)).to_be_bytes())
 }

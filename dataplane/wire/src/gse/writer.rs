@@ -44,13 +44,29 @@ pub struct FieldWriter<'a> {
     /// The label that the next packet may re-use, or [`Label::NONE`].
     reusable: Label,
     may_slice: bool,
+    /// Copies of the sender's, which every packet needs.
+    packet_len: usize,
+    reuse_labels: bool,
+    simd: Simd,
 }
 
 impl<'a> FieldWriter<'a> {
     #[inline]
     pub(super) fn new(sender: &'a mut Sender, field: &'a mut [u8]) -> Self {
         let may_slice = sender.options.hem;
-        let mut writer = Self { sender, field, used: 0, first_start: 0, reusable: Label::NONE, may_slice };
+        let (packet_len, reuse_labels, simd) =
+            (sender.limits.packet_len, sender.options.reuse_labels, sender.simd);
+        let mut writer = Self {
+            sender,
+            field,
+            packet_len,
+            reuse_labels,
+            simd,
+            used: 0,
+            first_start: 0,
+            reusable: Label::NONE,
+            may_slice,
+        };
         if writer.sender.has_slice() {
             writer.write_slice();
             writer.first_start = writer.used;
@@ -78,8 +94,9 @@ impl<'a> FieldWriter<'a> {
     /// Writes a new PDU, or as much of it as fits. `owner` has no other PDU open.
     #[inline(always)]
     pub fn put(&mut self, pdu: Pdu<'_>, owner: u32) -> Put {
+        let is_reused = pdu.label == self.reusable && pdu.label != Label::NONE;
         // Two calls, so that each is compiled for its own kind of label field.
-        if pdu.label == self.reusable && pdu.label != Label::NONE {
+        if is_reused {
             self.put_with(LabelField::Reused, pdu, owner)
         } else {
             self.put_with(LabelField::Sent(pdu.label), pdu, owner)
@@ -87,14 +104,15 @@ impl<'a> FieldWriter<'a> {
     }
 
     #[inline(always)]
-    fn put_with(&mut self, label: LabelField, pdu: Pdu<'_>, owner: u32) -> Put {
-        let len = COMPLETE_HEADER_LEN + label.len_as_sent() + pdu.data.len();
-        if len > self.room().min(self.sender.limits.packet_len) {
-            return self.put_in_pieces(pdu, label, len, owner);
-        }
-        write_complete(self.sender.simd, &mut self.field[self.used..][..len], pdu, label);
+    fn put_with(&mut self, field: LabelField, pdu: Pdu<'_>, owner: u32) -> Put {
+        let len = COMPLETE_HEADER_LEN + field.len_as_sent() + pdu.data.len();
+        let Some(packet) = self.field[self.used..].get_mut(..len).filter(|_| len <= self.packet_len) else {
+            // In its parts, so that the usual way need not keep it in memory.
+            return self.put_in_pieces(pdu.protocol, pdu.label, pdu.data, field, owner);
+        };
+        write_complete(self.simd, packet, pdu, field);
         self.used += len;
-        if self.sender.options.reuse_labels {
+        if self.reuse_labels {
             self.reusable = pdu.label;
         }
         Put::Whole
@@ -104,7 +122,7 @@ impl<'a> FieldWriter<'a> {
     pub fn resume(&mut self, data: &[u8], owner: u32) -> Put {
         let Some(index) = self.sender.position(owner) else { return Put::Nothing };
         loop {
-            let room = self.room().min(self.sender.limits.packet_len).saturating_sub(LATER_HEADER_LEN);
+            let room = self.room().min(self.packet_len).saturating_sub(LATER_HEADER_LEN);
             let open = &mut self.sender.open[index];
             let unsent = &data[data.len() - open.unsent..];
             let is_last = unsent.len() + CRC_LEN <= room;
@@ -120,7 +138,7 @@ impl<'a> FieldWriter<'a> {
             write_fixed(packet, if is_last { END } else { 0 }, LabelField::Reused);
             packet[2] = open.frag_id;
             let (body, crc) = packet[LATER_HEADER_LEN..].split_at_mut(taken);
-            open.crc = open.crc.update_copying(self.sender.simd, body, &unsent[..taken]);
+            open.crc = open.crc.update_copying(self.simd, body, &unsent[..taken]);
             open.unsent -= taken;
             open.fragments += 1;
             self.used += len;
@@ -154,16 +172,25 @@ impl<'a> FieldWriter<'a> {
 
     #[cold]
     #[inline(never)]
-    fn put_in_pieces(&mut self, pdu: Pdu<'_>, label: LabelField, complete_len: usize, owner: u32) -> Put {
+    fn put_in_pieces(
+        &mut self,
+        protocol: u16,
+        own: Label,
+        data: &[u8],
+        label: LabelField,
+        owner: u32,
+    ) -> Put {
+        let (pdu, complete_len) =
+            (Pdu { protocol, label: own, data }, COMPLETE_HEADER_LEN + label.len_as_sent() + data.len());
         if pdu.data.len() > self.sender.limits.longest_pdu(pdu.label) {
             Put::TooLong
         } else if self.room() == 0 {
             Put::Nothing
         } else if self.may_slice
-            && complete_len <= self.sender.limits.packet_len
+            && complete_len <= self.packet_len
             && self.sender.has_frames_to_spare(frames_to_finish(complete_len))
         {
-            write_complete(self.sender.simd, &mut self.sender.sliced[..complete_len], pdu, label);
+            write_complete(self.simd, &mut self.sender.sliced[..complete_len], pdu, label);
             self.sender.unsent_slice = 0..complete_len;
             self.write_slice();
             Put::Whole
@@ -174,7 +201,7 @@ impl<'a> FieldWriter<'a> {
 
     fn put_first(&mut self, pdu: Pdu<'_>, label: LabelField, owner: u32) -> Put {
         let header_len = FIRST_HEADER_LEN + label.len_as_sent();
-        let len = self.room().min(self.sender.limits.packet_len);
+        let len = self.room().min(self.packet_len);
         if len <= header_len {
             return Put::Nothing;
         }
@@ -188,7 +215,7 @@ impl<'a> FieldWriter<'a> {
         packet[3..5].copy_from_slice(&total_length.to_be_bytes());
         packet[5..7].copy_from_slice(&pdu.protocol.to_be_bytes());
         write_label(&mut packet[FIRST_HEADER_LEN..], label);
-        let simd = self.sender.simd;
+        let simd = self.simd;
         let crc = header_crc(simd, total_length, pdu.protocol, label).update_copying(
             simd,
             &mut packet[header_len..],

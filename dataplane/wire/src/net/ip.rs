@@ -151,10 +151,6 @@ pub struct Plain<'a> {
     bytes: &'a [u8],
 }
 
-/// The TTL, the protocol and the checksum of a [`Plain`] packet, as a router passes it on.
-#[derive(Debug, Clone, Copy)]
-pub struct AfterHop([u8; 4]);
-
 impl<'a> Plain<'a> {
     #[inline(always)]
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
@@ -199,25 +195,6 @@ impl<'a> Plain<'a> {
     pub fn has_good_checksum(self) -> bool {
         checksum::of(self.header) == 0
     }
-
-    /// For a TTL above zero.
-    #[inline(always)]
-    pub fn after_hop(self) -> AfterHop {
-        let old = word(self.header, 8);
-        let new = old.wrapping_sub(0x100);
-        AfterHop(
-            (u32::from(new) << 16 | u32::from(checksum::adjust(word(self.header, 10), old, new)))
-                .to_be_bytes(),
-        )
-    }
-}
-
-impl AfterHop {
-    /// Into the packet, or a copy of it.
-    #[inline(always)]
-    pub fn write(self, packet: &mut [u8]) {
-        packet[8..12].copy_from_slice(&self.0);
-    }
 }
 
 impl Fragment {
@@ -237,13 +214,22 @@ pub fn ethertype(packet: &[u8]) -> u16 {
     if is_v4(packet) { ethernet::IPV4 } else { ethernet::IPV6 }
 }
 
+/// The same as [`decrement_ttl`] for IPv4. The checksum goes up as the TTL goes down (RFC 1141).
+#[inline(always)]
+pub fn decrement_v4_ttl(packet: &mut [u8]) {
+    let fields = &mut packet[8..12];
+    if let Some(ttl) = fields[0].checked_sub(1) {
+        let checksum = u32::from(word(fields, 2)) + 0x100;
+        fields[0] = ttl;
+        set_word(fields, 2, (checksum + u32::from(checksum >= 0xFFFF)) as u16);
+    }
+}
+
 /// Takes one from the TTL of a packet that has been parsed before.
 #[inline]
 pub fn decrement_ttl(packet: &mut [u8]) {
     if is_v4(packet) {
-        let old = word(packet, 8);
-        packet[8] = packet[8].saturating_sub(1);
-        set_word(packet, 10, checksum::adjust(word(packet, 10), old, word(packet, 8)));
+        decrement_v4_ttl(packet);
     } else {
         packet[7] = packet[7].saturating_sub(1);
     }
@@ -302,27 +288,28 @@ impl Header {
     }
 
     /// Writes the front of `packet`, which is exactly as long as the packet.
+    #[inline]
     pub fn write(&self, packet: &mut [u8]) {
         let len = packet.len();
-        let header = &mut packet[..self.written_len()];
-        header.fill(0);
-        let address_len = if self.destination.is_ipv4() { 4 } else { 16 };
-        let addresses = header.rchunks_exact_mut(address_len).zip([self.destination, self.source]);
-        for (field, address) in addresses {
-            let wide = match address {
-                IpAddr::V4(address) => address.to_ipv6_mapped(),
-                IpAddr::V6(address) => address,
-            };
-            field.copy_from_slice(&wide.octets()[16 - address_len..]);
-        }
-        if self.destination.is_ipv4() {
-            (header[0], header[8], header[9]) = (0x45, self.ttl, self.protocol);
-            set_word(header, 2, len as u16);
-            set_word(header, 4, self.id);
-            set_word(header, 10, checksum::of(header));
+        if let (IpAddr::V4(source), IpAddr::V4(destination)) = (self.source, self.destination) {
+            let start = [0x4500 << 16 | u32::from(len as u16), u32::from(self.id) << 16];
+            let hop = u32::from_be_bytes([self.ttl, self.protocol, 0, 0]);
+            let mut words = [start[0], start[1], hop, source.to_bits(), destination.to_bits()];
+            let sum = words.iter().fold(checksum::Sum::default(), |sum, word| sum.with(&word.to_be_bytes()));
+            words[2] |= u32::from(sum.checksum());
+            packet[..V4_HEADER_LEN].copy_from_slice(words.map(u32::to_be_bytes).as_flattened());
         } else {
-            (header[0], header[6], header[7]) = (0x60, self.protocol, self.ttl);
-            set_word(header, 4, (len - V6_HEADER_LEN) as u16);
+            let [high, low] = ((len - V6_HEADER_LEN) as u16).to_be_bytes();
+            packet[..8].copy_from_slice(&[0x60, 0, 0, 0, high, low, self.protocol, self.ttl]);
+            for (field, address) in
+                packet[8..V6_HEADER_LEN].chunks_exact_mut(16).zip([self.source, self.destination])
+            {
+                let wide = match address {
+                    IpAddr::V4(address) => address.to_ipv6_mapped(),
+                    IpAddr::V6(address) => address,
+                };
+                field.copy_from_slice(&wide.octets());
+            }
         }
     }
 }
