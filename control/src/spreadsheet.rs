@@ -3,11 +3,14 @@
 use crate::config::text;
 
 pub const DELIMITERS: [char; 4] = ['\t', ';', ',', '|'];
+const END: &str = "(end of file)";
 
 pub struct Row {
     pub line: u64,
     /// Trimmed.
     pub cells: Vec<String>,
+    /// A quote opens in it, and takes in the rest of the file.
+    pub is_unclosed: bool,
 }
 
 /// UTF-8 or UTF-16, with any line ends. Anything else is read in `fallback`, and the flag says so.
@@ -29,7 +32,9 @@ pub fn rows(text: &str, delimiter: char) -> Result<Vec<Row>, csv::Error> {
         .split_inclusive('\n')
         .take_while(is_preamble)
         .fold((0, 0), |(lines, bytes), line| (lines + 1, bytes + line.len()));
-    let (text, mut format) = (&text.as_bytes()[start..], csv::ReaderBuilder::new());
+    // A last cell that ends with this has not been closed.
+    let ended = format!("{}\n{END}", &text[start..]);
+    let (text, mut format) = (ended.as_bytes(), csv::ReaderBuilder::new());
     let (mut rows, mut counted) = (Vec::new(), (0, skipped + 1));
     for record in
         format.has_headers(false).flexible(true).delimiter(delimiter as u8).from_reader(text).into_records()
@@ -51,8 +56,10 @@ pub fn rows(text: &str, delimiter: char) -> Result<Vec<Row>, csv::Error> {
         };
         let cells: Vec<String> = record.iter().map(unquoted).collect();
         if cells.iter().any(|cell| !cell.is_empty()) {
-            rows.push(Row { line: counted.1, cells });
+            rows.push(Row { line: counted.1, cells, is_unclosed: false });
         }
     }
+    let unclosed = rows.pop().filter(|last| last.cells != [END]);
+    rows.extend(unclosed.map(|last| Row { is_unclosed: true, ..last }));
     Ok(rows)
 }

@@ -29,7 +29,7 @@ impl Source {
         {
             return Err(anyhow!(source.at(
                 version.span().start,
-                &format!("this gsehub reads `version = {VERSION}`; for a later version, upgrade gsehub")
+                &format!("this gsehub reads `version = {VERSION}`, without quotes; for a later version, upgrade gsehub")
             )));
         }
         let value =

@@ -144,7 +144,7 @@ impl App {
         let (ConfigFile { name, digest, .. }, Takeover { file, applied }) =
             (&self.file, self.current.read().takeover.clone()?);
         (*digest != file && Some(digest) != applied.as_ref()).then(|| {
-            format!("{name} has been edited, but the stored state rules, as it was changed over REST; to use the file, run `gsehub ctl apply {name}`")
+            format!("{name} has been edited, but the stored state rules, as it was changed over REST; to use the file alone, run `gsehub ctl apply {name}`, first with --dry-run")
         })
     }
 

@@ -221,7 +221,11 @@ fn supervise(shared: &Mutex<Shared>, asked: &Sender<Asked>) {
         if shared.lock().is_over() {
             return;
         }
-        tracing::warn!("the management plane has ended, and is started again");
+        if shared.lock().socket.is_none() {
+            tracing::info!("the management plane starts again, to take in the file");
+        } else {
+            tracing::warn!("the management plane has ended, and is started again");
+        }
         // One that was killed can start at once. One that has failed would only fail as fast.
         if has_failed {
             std::thread::sleep(PAUSE);

@@ -101,7 +101,8 @@ pub fn run(app: &App, jobs: &Receiver<Job>) {
 
 impl Batch {
     fn add(&mut self, app: &App, job: Job) {
-        let planned = (job.plan)(app, &app.current.read());
+        let planned =
+            (job.plan)(app, &app.current.read()).and_then(|edits| keeping_groups_of_tokens(app, edits));
         let mut edits = match planned {
             Ok(edits) => edits,
             Err(problem) => return drop(job.done.send(Err(problem))),
@@ -133,6 +134,18 @@ impl Batch {
         app.is_changing.store(false, Ordering::Relaxed);
         jobs.iter().zip(outcomes).for_each(|(job, outcome)| drop(job.done.send(outcome)));
     }
+}
+
+/// A token that outlived its group would open the next group of that name.
+fn keeping_groups_of_tokens(app: &App, edits: Edits) -> Result<Edits, Problem> {
+    let is_deleted = |group: &String| matches!(edits.0.get(&(Kind::Groups, group.clone())), Some(None));
+    for Token { grant, .. } in app.tokens.read().iter() {
+        if let Some(group) = grant.group.as_ref().filter(|group| is_deleted(group)) {
+            return Err(Problem::conflict(format!("it is in use, by tokens.{}", grant.name))
+                .at(Kind::Groups.path(group)));
+        }
+    }
+    Ok(edits)
 }
 
 fn make(

@@ -33,7 +33,7 @@ impl Trace {
         let delimiter = DELIMITERS.into_iter().find(|&delimiter| sample.contains(delimiter)).unwrap_or(',');
 
         let (mut columns, mut trace) = (None, Self { times: Vec::new(), links: Vec::new() });
-        for Row { line, cells } in
+        for Row { line, cells, .. } in
             spreadsheet::rows(&text, delimiter)?.iter().filter(|row| !row.cells[0].starts_with('#'))
         {
             let cells: Vec<&str> = cells.iter().map(String::as_str).collect();

@@ -65,6 +65,15 @@ fn ctl_says_why_it_failed() {
         ("gsehub ctl apply empty.toml", "is empty"),
         ("gsehub ctl delete plan gold", "in use"),
         ("gsehub ctl patch plan gold weight=2 --if-match old", "has changed"),
+        ("gsehub ctl apply hub.toml --if-match $(gsehub ctl etag plan gold)", "has changed"),
+        ("gsehub ctl patch plan gold weight=2 weight=3", "twice"),
+        ("gsehub ctl list terminals --carrier beem", "carriers.beem"),
+        ("gsehub ctl put plan 'gold '", "no space"),
+        (
+            "gsehub ctl put group g; gsehub ctl tokens create t --role group --group g; gsehub ctl delete group g",
+            "tokens.t",
+        ),
+        ("GSEHUB_TOKEN=old gsehub ctl whoami", "the token from GSEHUB_TOKEN"),
         ("GSEHUB_TOKEN= gsehub ctl whoami", "set GSEHUB_TOKEN"),
     ] {
         assert_says(&refusal(&hub, line), &[phrase]);
@@ -100,9 +109,13 @@ fn terminals_are_imported_however_a_spreadsheet_saved_them() {
         assert_eq!(hub.admin.get("terminals/buoy"), json!({ "carrier": "beam", "label": "00:00:22" }));
         hub.run("gsehub ctl rollback 0");
     }
-    for (row, phrase) in
-        [("tug,02:00:00:00:00:11,,,", "ship"), ("tug,,10.1.0.0/33,,", "routes"), ("ferry,,,,", "line 2 too")]
-    {
+    for (row, phrase) in [
+        ("tug,02:00:00:00:00:11,,,", "ship"),
+        ("tug,,10.1.0.0/33,,", "routes"),
+        ("ferry,,,gold,", "line 2 too"),
+        ("Total: 2,,,,", "nothing but"),
+        ("tug,,,,\"6 inch\nbarge,,,gold,\n", "never closed"),
+    ] {
         hub.folder.write("fleet.csv", format!("{plain}{row}"));
         assert_says(
             &refusal(&hub, "gsehub ctl import fleet.csv --carrier beam"),
@@ -110,4 +123,21 @@ fn terminals_are_imported_however_a_spreadsheet_saved_them() {
         );
         assert_eq!(hub.admin.names("terminals"), ["rig", "ship"]);
     }
+}
+
+#[test]
+fn an_import_changes_only_what_its_rows_hold() {
+    let hub = Hub::new();
+    hub.admin.send("PUT carriers/other", hub.admin.get("carriers/beam")).is(201);
+    let mut ship = hub.admin.get("terminals/ship");
+    hub.folder.write("fleet.csv", "name,description,routes\nship,Tanker\n# since May\ntug,New,\n");
+    assert_says(
+        &hub.run("gsehub ctl import fleet.csv --carrier other --if-match $(gsehub ctl etag)"),
+        &["Objects changed: 2"],
+    );
+    ship["description"] = json!("Tanker");
+    assert_eq!(
+        (hub.admin.get("terminals/ship"), &hub.admin.get("terminals/tug")["carrier"]),
+        (ship, &json!("other"))
+    );
 }

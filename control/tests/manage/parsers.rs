@@ -38,7 +38,7 @@ proptest! {
         let mut writer = csv::WriterBuilder::new().delimiter(delimiter).from_writer(Vec::new());
         writer.write_record(["name", "description"]).unwrap();
         (0..).zip(&descriptions).for_each(|(n, text)| writer.write_record([&format!("t{n}"), text]).unwrap());
-        let patch = Sheet::parse("a.csv", &writer.into_inner().unwrap(), None, None).unwrap().patch();
+        let patch = Sheet::parse("a.csv", &writer.into_inner().unwrap(), None).unwrap().patch();
         let read = patch["terminals"].as_object().unwrap().values().map(|terminal| &terminal["description"]);
         prop_assert_eq!(Vec::from_iter(read), Vec::from_iter(&descriptions));
     }
@@ -46,7 +46,7 @@ proptest! {
     #[test]
     fn a_damaged_sheet_is_read_or_refused_by_name(damage in prop::collection::vec(any::<(Index, u8)>(), 1..6)) {
         let bytes = damaged(b"name,label,routes\nship,00:00:01,\"10.1.0.0/16,10.2.0.0/16\"\nrig,,\n", &damage);
-        if let Err(error) = Sheet::parse("a.csv", &bytes, Some("beam"), None) {
+        if let Err(error) = Sheet::parse("a.csv", &bytes, None) {
             let message = format!("{error:#}");
             prop_assert!(message.starts_with("a.csv") && !message.contains(char::is_control), "{message}");
         }

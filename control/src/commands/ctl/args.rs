@@ -43,6 +43,12 @@ pub enum Action {
     },
     /// Show an object's configuration and its ETag
     Get(Named),
+    /// Print the ETag of an object, or of the whole configuration
+    Etag {
+        #[arg(value_parser = kind, help = KINDS, requires = "name")]
+        kind: Option<Kind>,
+        name: Option<String>,
+    },
     /// Show an object's live state
     State(Named),
     /// Create or replace an object
@@ -78,7 +84,7 @@ pub enum Action {
     Import {
         #[command(flatten)]
         many: Many,
-        /// For rows that name none
+        /// For new terminals whose rows name none
         #[arg(long, value_name = "NAME")]
         carrier: Option<String>,
         /// That of a file which is not Unicode, such as windows-1251 [default: windows-1252, with a warning]
@@ -189,6 +195,9 @@ pub struct Many {
     /// List the differences, and change nothing
     #[arg(long)]
     pub dry_run: bool,
+    /// Only if the configuration's ETag is still this one
+    #[arg(long, value_name = "ETAG")]
+    pub if_match: Option<String>,
 }
 
 #[derive(Debug, clap::Args)]

@@ -38,7 +38,8 @@ pub struct Connection {
 pub struct Client {
     agent: ureq::Agent,
     pub url: String,
-    token: Option<String>,
+    /// With where it came from.
+    token: Option<(String, String)>,
 }
 
 /// One request.
@@ -109,13 +110,14 @@ impl Client {
         let first_token = |settings: &Settings| {
             Some(settings.state_dir.join(tokens::FIRST_TOKEN_FILE)).filter(|path| path.exists())
         };
+        let of_file = |path: &Path| anyhow::Ok((tokens::from_file(path)?, path.display().to_string()));
         let token = match (&connection.token_file, tokens::from_environment()?) {
-            (Some(path), _) => Some(tokens::from_file(path)?),
-            (None, Some(token)) => Some(token),
+            (Some(path), _) => Some(of_file(path)?),
+            (None, Some(token)) => Some((token, tokens::ENVIRONMENT.into())),
             (None, None) => of_hub
                 .as_ref()
                 .and_then(|settings| settings.token_file.clone().or_else(|| first_token(settings)))
-                .map(|path| tokens::from_file(&path))
+                .map(|path| of_file(&path))
                 .transpose()?,
         };
         let settings = of_hub.unwrap_or_default();
@@ -152,7 +154,7 @@ impl Client {
             .uri(format!("{}{path}", self.url))
             .header("Content-Type", "application/json");
         for (name, value) in [
-            ("Authorization", self.token.as_ref().map(|token| format!("Bearer {token}"))),
+            ("Authorization", self.token.as_ref().map(|(token, _)| format!("Bearer {token}"))),
             ("If-Match", if_match),
         ] {
             request = value.into_iter().fold(request, |request, value| request.header(name, value));
@@ -162,7 +164,7 @@ impl Client {
             .map_err(|_| anyhow!("{} is not a URL, such as http://127.0.0.1:8080", self.url))?;
         let unreachable = || {
             format!(
-                "cannot reach {}; is the hub running, with `[management]`? Another address goes in --url",
+                "cannot reach {}; is the hub running, with `[management]`, and with TLS only if this is https? Another address goes in --url",
                 self.url
             )
         };
@@ -175,10 +177,15 @@ impl Client {
         }
         let problem: Problem = serde_json::from_reader(body.into_reader().take(1 << 20))
             .map_err(|_| anyhow!("{} answered {}, and not as gsehub does", self.url, head.status))?;
-        if problem.status == 401 && self.token.is_none() {
-            bail!("there is no token; set {}, or give --token-file or -c", tokens::ENVIRONMENT);
+        match &self.token {
+            _ if problem.status != 401 => Err(problem.into()),
+            Some((_, source)) => bail!("{} does not know the token from {source}", self.url),
+            None => bail!(
+                "there is no token; set {}, or give --token-file. -c finds only `token_file` or {}",
+                tokens::ENVIRONMENT,
+                tokens::FIRST_TOKEN_FILE
+            ),
         }
-        Err(problem.into())
     }
 
     /// Null for an empty answer.

@@ -48,10 +48,8 @@ pub fn items(text: &str) -> Value {
     text.split([',', ';', '\n', '|']).map(str::trim).filter(|item| !item.is_empty()).collect()
 }
 
-/// `assignment` is like `acm.hold=2 s`. The value is TOML if it can be, and otherwise text.
-pub fn set_key(body: &mut Value, assignment: &str) -> anyhow::Result<()> {
-    let (path, text) =
-        assignment.split_once('=').with_context(|| format!("{assignment:?} is not like KEY=VALUE"))?;
+/// `path` is like `acm.hold`. The value is TOML if it can be, and otherwise text.
+pub fn set_key(body: &mut Value, path: &str, text: &str) -> anyhow::Result<()> {
     let key = path.rsplit('.').next().unwrap_or(path);
     let value = match toml::from_str::<Value>(&format!("value = {text}")) {
         _ if text.is_empty() => Value::Null,

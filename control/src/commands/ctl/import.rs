@@ -60,24 +60,18 @@ fn unwrapped(cell: &str) -> &str {
 }
 
 impl Sheet {
-    pub fn load(path: &Path, carrier: Option<&str>, encoding: Option<&str>) -> anyhow::Result<Self> {
+    pub fn load(path: &Path, encoding: Option<&str>) -> anyhow::Result<Self> {
         let bytes = text::read(path).with_context(|| format!("cannot read {}", path.display()))?;
         let known = |name: &str| {
             Encoding::for_label(name.as_bytes())
                 .with_context(|| format!("{name:?} is no encoding; give one such as windows-1251"))
         };
-        let sheet =
-            Self::parse(&path.display().to_string(), &bytes, carrier, encoding.map(known).transpose()?)?;
+        let sheet = Self::parse(&path.display().to_string(), &bytes, encoding.map(known).transpose()?)?;
         sheet.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(sheet)
     }
 
-    pub fn parse(
-        name: &str,
-        bytes: &[u8],
-        carrier: Option<&str>,
-        encoding: Option<&'static Encoding>,
-    ) -> anyhow::Result<Self> {
+    pub fn parse(name: &str, bytes: &[u8], encoding: Option<&'static Encoding>) -> anyhow::Result<Self> {
         ensure!(
             !bytes.starts_with(b"PK\x03\x04") && !bytes.starts_with(b"\xD0\xCF\x11\xE0"),
             "{name} is a workbook; save it as CSV"
@@ -109,8 +103,9 @@ impl Sheet {
             format!("{name} has no header with a column `name`; the others may be {}", KEYS[1..].join(", "))
         })?;
         let columns = sheet.columns(&rows[0])?;
-        for row in rows[1..].iter().filter(|row| row.cells != rows[0].cells) {
-            sheet.add(&columns, row, carrier).with_context(|| format!("{name}, line {}", row.line))?;
+        let is_comment = |row: &Row| row.cells[0].starts_with("# ") && !row.is_unclosed;
+        for row in rows[1..].iter().filter(|row| row.cells != rows[0].cells && !is_comment(row)) {
+            sheet.add(&columns, row).with_context(|| format!("{name}, line {}", row.line))?;
         }
         ensure!(!sheet.terminals.is_empty(), "{name} has no rows below its header");
         Ok(sheet)
@@ -138,20 +133,14 @@ impl Sheet {
         Ok(columns)
     }
 
-    fn add(
-        &mut self,
-        columns: &[Option<&'static str>],
-        row: &Row,
-        carrier: Option<&str>,
-    ) -> anyhow::Result<()> {
+    fn add(&mut self, columns: &[Option<&'static str>], row: &Row) -> anyhow::Result<()> {
+        ensure!(!row.is_unclosed, "a quote opens and is never closed; within quotes, write one as two");
         ensure!(
             row.cells.iter().skip(columns.len()).all(String::is_empty),
             "it has more cells than the header; put quotes round a cell that holds the delimiter"
         );
         let mut cells: BTreeMap<&str, String> = BTreeMap::new();
-        for (key, cell) in
-            columns.iter().zip(row.cells.iter().map(String::as_str).chain(std::iter::repeat("")))
-        {
+        for (key, cell) in columns.iter().zip(&row.cells) {
             let Some(key) = key else { continue };
             cells.entry(key).and_modify(|list| *list += "\n").or_default().push_str(unwrapped(cell));
         }
@@ -162,14 +151,25 @@ impl Sheet {
             "members" => items(&cell),
             _ => cell.into(),
         };
-        let mut keys: Map<String, Value> =
+        let keys: Map<String, Value> =
             cells.into_iter().map(|(key, cell)| (key.into(), value(key, cell))).collect();
-        if let Some(carrier) = carrier.filter(|_| keys.get("carrier").is_none_or(Value::is_null)) {
-            keys.insert("carrier".into(), carrier.into());
-        }
+        // A total or a remark would become a terminal, and a row left blank would empty one.
+        ensure!(
+            columns.iter().flatten().count() == 1 || !keys.values().all(Value::is_null),
+            "it holds nothing but {name:?}; fill it in or delete it"
+        );
         match self.terminals.insert(name.clone(), (row.line, keys)) {
             Some((line, _)) => bail!("{name:?} is on line {line} too"),
             None => Ok(()),
+        }
+    }
+
+    /// For the rows that name none, unless their terminal is on one already.
+    pub fn default_to(&mut self, carrier: &str, exists: impl Fn(&str) -> bool) {
+        for (name, (_, keys)) in &mut self.terminals {
+            let own = keys.remove("carrier").filter(|own| !own.is_null());
+            let carrier = own.or_else(|| (!exists(name)).then(|| carrier.into()));
+            keys.extend(carrier.map(|carrier| ("carrier".into(), carrier)));
         }
     }
 

@@ -8,16 +8,20 @@ pub mod show;
 
 pub use args::Args;
 
+use std::collections::HashSet;
 use std::fmt;
 use std::io::{BufRead, BufReader, Read, Write};
 
 use anyhow::{Context, ensure};
-use serde::Serialize;
+use gsehub_runtime::stats::ReportStats;
+use gsehub_wire::counters::Counted;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use ureq::http::Method;
 
 use crate::config::printable;
 use crate::manage::Kind;
+use crate::manage::problem::Problem;
 use crate::output::{Output, is_standard_output};
 use crate::report::Printer;
 use args::{Action, Edit, Explain, Many, Named, Tokens};
@@ -52,6 +56,12 @@ impl Named {
     }
 }
 
+impl Many {
+    fn options(&self, ask: Ask) -> Ask {
+        ask.with("dry_run", self.dry_run.then_some(true)).if_match(self.if_match.as_deref())
+    }
+}
+
 pub fn run(args: &Args, printer: Printer) -> anyhow::Result<()> {
     let client = Client::new(&args.connection)?;
     let keys = |ask| anyhow::Ok(Report::new(client.json(ask)?, show::keys));
@@ -63,10 +73,32 @@ pub fn run(args: &Args, printer: Printer) -> anyhow::Result<()> {
                     .iter()
                     .fold(Ask::get(kind.key()), |ask, (key, value)| ask.with(key, value.as_ref()))
                     .with("stale", stale.then_some(true))
+                    .with("state", Some(true))
             };
+            for (tie, name) in [(Kind::Carriers, carrier), (Kind::Groups, group), (Kind::Plans, plan)] {
+                let Some(name) = name.clone() else { continue };
+                ensure!(*kind == Kind::Terminals, "only terminals have a {}", tie.singular());
+                // A name that is mistyped would give an empty list.
+                match client.json(Ask::get(&Named { kind: tie, name }.path())) {
+                    Err(error)
+                        if error.downcast_ref::<Problem>().is_some_and(|problem| problem.status == 404) =>
+                    {
+                        return Err(error);
+                    }
+                    _ => {}
+                }
+            }
             Report::new(list(&client, ask, limit.unwrap_or(usize::MAX))?, |page| show::list(*kind, page))
         }
         Action::Get(object) => object_report(&client, Ask::get(&object.path()))?,
+        Action::Etag { kind, name } => {
+            let object = kind.zip(name.clone()).map(|(kind, name)| Named { kind, name }.path());
+            let etag = client
+                .open(Ask::get(object.as_deref().unwrap_or("config")))?
+                .1
+                .context("the answer has no ETag")?;
+            Report { text: format!("{}\n", printable(etag.trim_matches('"'))), json: json!({ "etag": etag }) }
+        }
         Action::State(object) => keys(Ask::get(&format!("{}/state", object.path())))?,
         Action::Put(edit) => change_one(&client, Method::PUT, edit)?,
         Action::Patch(edit) => change_one(&client, Method::PATCH, edit)?,
@@ -83,9 +115,13 @@ pub fn run(args: &Args, printer: Printer) -> anyhow::Result<()> {
             Report::new(client.json(ask)?, show::link)
         }
         Action::Links { file } => {
-            keys(Ask::new(Method::POST, "links").body(&json!({ "esn0_db": files::read(file)?.0 })))?
+            let mut table = files::read(file)?.0;
+            // The body of the route itself will do as well.
+            let table = if table["esn0_db"].is_object() { table["esn0_db"].take() } else { table };
+            reported(&client, Ask::new(Method::POST, "links").body(&json!({ "esn0_db": table })))?
         }
-        Action::Buffer { carrier, milliseconds } => keys(
+        Action::Buffer { carrier, milliseconds } => reported(
+            &client,
             Ask::new(Method::PUT, &format!("carriers/{}/buffer", escaped(carrier)))
                 .body(&json!({ "milliseconds": milliseconds })),
         )?,
@@ -93,10 +129,18 @@ pub fn run(args: &Args, printer: Printer) -> anyhow::Result<()> {
         Action::Apply(many) => change_many(&client, Ask::new(Method::PUT, "config"), many)?,
         Action::Bulk(many) => change_many(&client, Ask::new(Method::POST, "bulk"), many)?,
         Action::Import { many, carrier, encoding } => {
-            let sheet = import::Sheet::load(&many.file, carrier.as_deref(), encoding.as_deref())?;
-            let ask = Ask::new(Method::PATCH, "config")
-                .with("dry_run", many.dry_run.then_some(true))
-                .body(&sheet.patch());
+            let mut sheet = import::Sheet::load(&many.file, encoding.as_deref())?;
+            if let Some(carrier) = carrier {
+                let all = list(&client, || Ask::get(Kind::Terminals.key()), usize::MAX)?;
+                let names: HashSet<&str> = all["items"]
+                    .as_array()
+                    .into_iter()
+                    .flatten()
+                    .filter_map(|item| item["name"].as_str())
+                    .collect();
+                sheet.default_to(carrier, |name| names.contains(name));
+            }
+            let ask = many.options(Ask::new(Method::PATCH, "config")).body(&sheet.patch());
             Report::new(client.json(ask).map_err(|error| sheet.locate(error))?, show::differences)
         }
         Action::Revisions { limit, before } => Report::new(
@@ -161,12 +205,8 @@ pub fn run(args: &Args, printer: Printer) -> anyhow::Result<()> {
 fn list(client: &Client, ask: impl Fn() -> Ask, limit: usize) -> anyhow::Result<Value> {
     let (mut items, mut after) = (Vec::new(), None);
     loop {
-        let mut page = client.json(
-            ask()
-                .with("state", Some(true))
-                .with("limit", Some(PAGE.min(limit - items.len())))
-                .with("after", after),
-        )?;
+        let mut page =
+            client.json(ask().with("limit", Some(PAGE.min(limit - items.len()))).with("after", after))?;
         items.append(page["items"].as_array_mut().context("the answer is no list")?);
         after = page["next"].as_str().map(String::from);
         if after.is_none() || items.len() >= limit {
@@ -174,6 +214,14 @@ fn list(client: &Client, ask: impl Fn() -> Ask, limit: usize) -> anyhow::Result<
             return Ok(page);
         }
     }
+}
+
+fn reported(client: &Client, ask: Ask) -> anyhow::Result<Report> {
+    let json = client.json(ask)?;
+    for (reason, count) in ReportStats::deserialize(&json)?.ignored.iter() {
+        tracing::warn!("ignored {count} for {}: {}", reason.name(), reason.meaning());
+    }
+    Ok(Report::new(json, show::keys))
 }
 
 fn object_report(client: &Client, ask: Ask) -> anyhow::Result<Report> {
@@ -195,15 +243,28 @@ fn change_one(
     Edit { object, keys, file, if_match }: &Edit,
 ) -> anyhow::Result<Report> {
     let mut body = file.as_deref().map(files::read).transpose()?.map_or(json!({}), |(body, _)| body);
-    keys.iter().try_for_each(|key| files::set_key(&mut body, key))?;
+    let mut seen = HashSet::new();
+    for assignment in keys {
+        let (key, value) =
+            assignment.split_once('=').with_context(|| format!("{assignment:?} is not like KEY=VALUE"))?;
+        ensure!(seen.insert(key), "{key:?} is given twice; the items of a list go together, with commas");
+        files::set_key(&mut body, key, value)?;
+        let pointer = format!("/{}", key.replace('.', "/"));
+        if method == Method::PATCH
+            && value.is_empty()
+            && client.json(Ask::get(&object.path()))?.pointer(&pointer).is_none()
+        {
+            tracing::warn!("there is no key {key:?} to remove");
+        }
+    }
     object_report(client, Ask::new(method, &object.path()).body(&body).if_match(if_match.as_deref()))
 }
 
-fn change_many(client: &Client, ask: Ask, Many { file, dry_run }: &Many) -> anyhow::Result<Report> {
+fn change_many(client: &Client, ask: Ask, many @ Many { file, .. }: &Many) -> anyhow::Result<Report> {
     let (body, source) = files::read(file)?;
     // An export that failed leaves such a file, and applying it would delete everything.
     ensure!(body.as_object().is_some_and(|sections| !sections.is_empty()), "{} is empty", file.display());
-    let changed = client.json(ask.with("dry_run", dry_run.then_some(true)).body(&body));
+    let changed = client.json(many.options(ask).body(&body));
     Ok(Report::new(changed.map_err(|error| files::locate(source.as_ref(), error))?, show::differences))
 }
 

@@ -153,7 +153,13 @@ pub fn get(call: &Call, kind: Kind) -> Answer {
 
 pub fn put(call: &Call, kind: Kind) -> Answer {
     let object = document::object(kind, &call.name, document::parse(&call.body, &kind.path(&call.name))?)?;
-    edit(call, kind, false, move |_| Ok(Some(object.clone())))
+    // Clients take dots out of a path, and nobody sees a space at the end of a name.
+    let is_awkward = call.name != call.name.trim() || [".", ".."].contains(&&*call.name);
+    let refusal = Problem::invalid("a new name is more than dots, and has no space at its ends")
+        .at(kind.path(&call.name));
+    edit(call, kind, false, move |old| {
+        if is_awkward && old.is_none() { Err(refusal.clone()) } else { Ok(Some(object.clone())) }
+    })
 }
 
 pub fn patch(call: &Call, kind: Kind) -> Answer {

@@ -56,7 +56,10 @@ impl Server {
         let files = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
         let listener = TcpListener::bind(settings.listen).with_context(|| {
-            format!("cannot listen on {}; choose another `listen` under `[management]`", settings.listen)
+            format!(
+                "cannot listen on {}; choose another `listen` under `[management]`, or the demo's --listen",
+                settings.listen
+            )
         })?;
         // The standard library's backlog is too short for a burst of clients.
         rustix::net::listen(&listener, 1024)?;

@@ -47,7 +47,8 @@ pub fn create(call: &Call) -> Answer {
             let tokens = call.app.tokens.read();
             match &grant.group {
                 group if group.is_some() != (grant.role == Role::Group) => {
-                    Err(Problem::invalid("give it with the role \"group\", and with no other").at(["group"]))
+                    Err(Problem::invalid("the role \"group\" needs a group, and the other roles take none")
+                        .at(["group"]))
                 }
                 Some(group) if current.objects.get(Kind::Groups, group).is_none() => {
                     Err(Problem::invalid("there is no such group").at(["group"]))

@@ -71,8 +71,9 @@ impl Core {
         let (directory, carriers) = (&self.directory, &self.directory.layout().carriers);
         let has_filter =
             terminal.is_some() && *what != What::Packets || carrier.is_some() && *what == What::Drops;
-        Place::new("what")
-            .ensure(!has_filter, || "frames are chosen only by carrier, and drops not at all".into())?;
+        Place::new("what").ensure(!has_filter, || {
+            "packets can be filtered by carrier or terminal, frames by carrier, and drops by neither".into()
+        })?;
         let carrier = carrier.as_ref().map(|name| {
             let missing = || {
                 Place::new("carrier").missing(
