@@ -13,7 +13,7 @@ NEEDS := build dpdk
 SCOPE := --workspace
 endif
 
-.PHONY: build demo test lint bench fuzz
+.PHONY: build demo deb test lint bench fuzz soak memcheck
 
 build:
 	scripts/setup $(NEEDS)
@@ -22,8 +22,12 @@ build:
 demo: build
 	cargo run --locked --release --quiet $(FEATURES) -- demo
 
+deb: build
+	scripts/setup deb
+	scripts/deb
+
 test:
-	scripts/setup $(NEEDS) test
+	scripts/setup $(NEEDS) deb test
 	cargo test --locked $(SCOPE)
 
 lint:
@@ -33,7 +37,8 @@ lint:
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --package gsehub --package gsehub-benches --package gsehub-runtime --all-targets --no-default-features -- -D warnings
 	cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
-	shellcheck .ci/run scripts/*
+	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --package gsehub-wire --package gsehub-engine
+	shellcheck .ci/run scripts/* packaging/p*
 	cd control/dashboard && ../../target/tools/bin/biome ci --error-on-warnings
 	target/tools/bin/tsc --project control/dashboard
 
@@ -44,3 +49,13 @@ bench:
 fuzz:
 	scripts/setup build
 	scripts/fuzz
+
+SOAK_MINUTES ?= 30
+soak:
+	scripts/setup build dpdk
+	cargo bench --locked --package gsehub-benches --bench soak -- $(SOAK_MINUTES)
+
+memcheck:
+	scripts/setup build dpdk valgrind
+	cargo test --locked --package gsehub-dpdk --package gsehub-wire --test dpdk --test simd \
+		--config "target.'cfg(all())'.runner = 'valgrind --quiet --error-exitcode=1'"

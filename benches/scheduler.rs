@@ -6,7 +6,7 @@ use std::fmt::Write;
 use gsehub_benches::{noise, processor, race};
 use gsehub_engine::Nanos;
 use gsehub_engine::classify::Class;
-use gsehub_engine::queue::Packet;
+use gsehub_engine::queue::{Arrival, Packet};
 use gsehub_engine::schedule::{Carrier, TerminalId};
 use gsehub_runtime::Replay;
 use gsehub_runtime::spec::Spec;
@@ -61,6 +61,7 @@ struct Hub {
     traffic: Vec<(u32, TerminalId, u16)>,
     offered: usize,
     buffers: Vec<Vec<u8>>,
+    staged: Vec<Arrival<Vec<u8>>>,
     frame: Vec<u8>,
     now: Nanos,
 }
@@ -85,6 +86,7 @@ impl Hub {
             traffic,
             offered: 0,
             buffers,
+            staged: Vec::new(),
             frame: vec![0; MAX_FRAMED_LEN],
             now: 0,
         }
@@ -102,8 +104,12 @@ impl Hub {
                     self.replay.route(0, ip::Packet::parse(&buffer).ok(), None, found).unwrap();
                 }
                 let packet = Packet { buffer, protocol: ethernet::IPV4, group_label: None };
-                self.carrier.handle_packet(self.now, id, class, packet, |_, reason| panic!("{reason:?}"));
+                // As a worker does: the terminals of a burst are fetched before any is needed.
+                self.carrier.prefetch(id, class);
+                self.staged.push(Arrival { terminal: id, class, packet });
             }
+            let mut arrivals = self.staged.drain(..);
+            while self.carrier.handle_arrivals(self.now, &mut arrivals, |_, reason| panic!("{reason:?}")) {}
             (self.offered, self.now) = (self.offered + BURST, self.now + GAP);
             while self
                 .carrier

@@ -9,7 +9,9 @@ use std::time::Duration;
 use clap::{CommandFactory, Parser, Subcommand};
 use gsehub_wire::Simd;
 
-use crate::commands::{bench, check, ctl, decap, encap, inspect, key, run, simulate, top};
+use crate::commands::{
+    bench, check, ctl, decap, doctor, encap, generate, init, inspect, key, run, simulate, top,
+};
 use crate::output::is_standard_output;
 use crate::report::Printer;
 use crate::{log, manage};
@@ -41,6 +43,10 @@ enum Command {
     },
     /// Run a hub or a terminal
     Run(run::Args),
+    /// Write a commented configuration to start from
+    Init(init::Args),
+    /// Check this host, and print the command that mends each finding
+    Doctor(doctor::Args),
     /// Validate a configuration, and print what each carrier can carry
     Check(check::Args),
     /// Pack the IP packets of a capture into baseband frames
@@ -59,6 +65,9 @@ enum Command {
     Ctl(ctl::Args),
     /// Watch a running hub
     Top(top::Args),
+    /// Make the configuration's JSON Schema, shell completions or manual pages
+    #[command(subcommand)]
+    Generate(generate::What),
     /// The management plane, which `run` starts
     #[command(hide = true)]
     Manage,
@@ -111,6 +120,14 @@ fn execute(Cli { json, command, .. }: Cli) -> anyhow::Result<()> {
     match command {
         Command::Demo { seconds, listen } => demo(printer, seconds, listen),
         Command::Run(args) => printer.print(&run::run(&args)?),
+        Command::Init(args) => beside(&args.output).print(&init::run(&args)?),
+        Command::Doctor(args) => {
+            let report = doctor::run(&args)?;
+            printer.print(&report)?;
+            anyhow::ensure!(report.problems == 0, "the hub will not run here until each problem is mended");
+            Ok(())
+        }
+        Command::Generate(what) => generate::run(&what, Cli::command()),
         Command::Check(args) => printer.print(&check::run(&args)?),
         Command::Encap(args) => beside(&args.output).print(&encap::run(&args)?),
         Command::Decap(args) => beside(&args.output).print(&decap::run(&args)?),

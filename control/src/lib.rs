@@ -13,6 +13,7 @@ mod output;
 mod page;
 mod plot;
 mod report;
+mod service;
 mod signals;
 pub mod simulate;
 mod spreadsheet;

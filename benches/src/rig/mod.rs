@@ -4,6 +4,7 @@ mod hubs;
 mod packets;
 pub mod pipeline;
 pub mod real_time;
+pub mod soak;
 
 use anyhow::Context;
 use arrayvec::ArrayVec;

@@ -1,5 +1,6 @@
 //! The tester's packets, every byte of which follows from their number, and the checks of what comes back.
 
+use std::cell::RefCell;
 use std::net::Ipv4Addr;
 use std::ops::Range;
 
@@ -60,6 +61,7 @@ struct Shape {
 pub struct Traffic {
     shapes: Vec<Shape>,
     template: Vec<u8>,
+    scratch: RefCell<Vec<u8>>,
     pub sent: u64,
 }
 
@@ -80,6 +82,7 @@ impl Traffic {
         template[ethernet::HEADER_LEN..HEADERS_LEN].copy_from_slice(&headers);
         Self {
             shapes: size.lengths(PERIOD).into_iter().zip(noise(0x9E37_79B9)).map(shape).collect(),
+            scratch: template.clone().into(),
             template,
             sent: 0,
         }
@@ -124,8 +127,9 @@ impl Traffic {
     /// That an IP packet is one of ours, without a stamp, after so many routers. Gives its number.
     pub fn check(&self, packet: &[u8], routers: usize) -> anyhow::Result<u64> {
         let number = field(packet, NUMBER).context("a packet came back cut short")?;
-        let mut expected = vec![0; self.frame_len(number)];
-        self.write(number, 0, &mut expected);
+        let mut scratch = self.scratch.borrow_mut();
+        let expected = &mut scratch[..self.frame_len(number)];
+        self.write(number, 0, expected);
         (0..routers).for_each(|_| ip::decrement_ttl(&mut expected[ethernet::HEADER_LEN..]));
         ensure!(packet == &expected[ethernet::HEADER_LEN..], "packet {number} came back changed");
         Ok(number)

@@ -192,11 +192,17 @@ impl Forwarder {
     }
 
     /// Swaps the addresses and sends, after one copy of each IP packet if `COPY` is set.
-    #[inline(never)]
     fn forward<const COPY: bool>(&mut self, traffic: &mut Traffic) -> Lap {
         self.ends.offer(traffic);
+        let time = self.turn::<COPY>(u32::MAX);
+        (time, drain(&mut self.ends.output, |_| ()))
+    }
+
+    /// Until there is no work, or for so many bursts.
+    #[inline(never)]
+    fn turn<const COPY: bool>(&mut self, mut bursts: u32) -> Duration {
         let (mut burst, mut at) = (Burst::new(), 0);
-        let time = time_turns(|| {
+        time_turns(|| {
             self.input.receive(&mut burst);
             let has_work = !burst.is_empty();
             for buffer in &mut burst {
@@ -211,9 +217,9 @@ impl Forwarder {
             }
             self.output.transmit(&mut burst);
             black_box(&mut self.copies);
-            has_work
-        });
-        (time, drain(&mut self.ends.output, |_| ()))
+            bursts -= 1;
+            has_work && bursts > 0
+        })
     }
 
     /// It is told each packet's pipe by the address, with no routing, and sends it on as it is.
@@ -410,6 +416,17 @@ impl<'a> Bench<'a> {
         first.check(&mut to_first, SMALLEST)?;
         second.check(&mut to_second, SMALLEST)?;
         Ok(Scaling { slowdown: together.over(&alone), baseline_slowdown: plain_together.over(&plain_alone) })
+    }
+
+    /// The baseline without its copy, as testpmd runs with `--tx-first`: one burst goes round a ring. Gives the nanoseconds a packet.
+    pub fn circulate(mut self, time: Duration) -> f64 {
+        const BURSTS: u32 = 100_000;
+        let Forwarder { ends, output, .. } = &mut self.forwarder;
+        std::mem::swap(output, &mut ends.input);
+        output.transmit(&mut Traffic::new(SMALLEST, 0..1).burst(&self.pools.small, 32, 0));
+        let (time, packets) =
+            laps_for(time, || (self.forwarder.turn::<false>(BURSTS), 32 * u64::from(BURSTS)));
+        time.as_nanos() as f64 / packets as f64
     }
 
     /// One way for so long, for a profiler. Gives the nanoseconds a packet.

@@ -16,11 +16,11 @@ use super::{Burst, JUMBO_MTU, Pools, Rig, drain, start};
 use crate::{FullCarrier, Latency, Size, Throughput};
 
 /// A carrier's queues, a port's ring, and the caches.
-const MANY_BUFFERS: u32 = 24_575;
+pub(super) const MANY_BUFFERS: u32 = 24_575;
 /// Longer than any class waits for its frame to fill.
 const SILENCE: Duration = Duration::from_millis(50);
 /// A tester that was held up makes up for so many packets, as a NIC's own queue would let it.
-const MOST_OWED: u64 = 128;
+pub(super) const MOST_OWED: u64 = 128;
 /// More than any core can do.
 const FLOOD: f64 = 200e6;
 /// The search ends when it has the throughput to within this part of the most that the hub delivers.

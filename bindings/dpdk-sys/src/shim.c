@@ -61,7 +61,11 @@ int gsehub_port_configure(uint16_t port, const struct gsehub_port_config *config
 		wanted.rxmode.offloads = device.rx_offload_capa & (RTE_ETH_RX_OFFLOAD_IPV4_CKSUM | RTE_ETH_RX_OFFLOAD_UDP_CKSUM);
 		wanted.txmode.offloads = device.tx_offload_capa & RTE_ETH_TX_OFFLOAD_UDP_CKSUM;
 	}
-	features->rss = wanted.rxmode.mq_mode == RTE_ETH_MQ_RX_RSS;
+	/* With these the host would pass on checksums that are not finished, and we would forward them so. */
+	if (strstr(device.driver_name, "virtio") != NULL || strstr(device.driver_name, "vhost") != NULL)
+		wanted.rxmode.offloads = 0;
+	/* Some NICs hash by address only what is neither TCP nor UDP. */
+	features->rss = wanted.rxmode.mq_mode == RTE_ETH_MQ_RX_RSS && (hashed & RTE_ETH_RSS_IPV4) != 0;
 	features->rx_checksums = wanted.rxmode.offloads != 0;
 	features->tx_udp_checksum = wanted.txmode.offloads != 0;
 
@@ -105,6 +109,11 @@ void gsehub_port_status(uint16_t port, struct gsehub_port_status *status)
 uint16_t gsehub_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **packets, uint16_t count)
 {
 	return rte_eth_rx_burst(port, queue, packets, count);
+}
+
+uint16_t gsehub_tx_prepare(uint16_t port, uint16_t queue, struct rte_mbuf **packets, uint16_t count)
+{
+	return rte_eth_tx_prepare(port, queue, packets, count);
 }
 
 uint16_t gsehub_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **packets, uint16_t count)

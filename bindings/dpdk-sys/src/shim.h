@@ -32,7 +32,8 @@ struct gsehub_mbuf {
 };
 
 static const uint16_t GSEHUB_HEADROOM = RTE_PKTMBUF_HEADROOM;
-static const uint64_t GSEHUB_RX_IP_CHECKSUM_MASK = RTE_MBUF_F_RX_IP_CKSUM_MASK;
+/* In a tunnel, "good" may be said of the inner header. */
+static const uint64_t GSEHUB_RX_IP_CHECKSUM_MASK = RTE_MBUF_F_RX_IP_CKSUM_MASK | RTE_MBUF_F_RX_OUTER_IP_CKSUM_BAD;
 static const uint64_t GSEHUB_RX_IP_CHECKSUM_GOOD = RTE_MBUF_F_RX_IP_CKSUM_GOOD;
 static const uint64_t GSEHUB_RX_L4_CHECKSUM_MASK = RTE_MBUF_F_RX_L4_CKSUM_MASK;
 static const uint64_t GSEHUB_RX_L4_CHECKSUM_GOOD = RTE_MBUF_F_RX_L4_CKSUM_GOOD;
@@ -73,6 +74,7 @@ int gsehub_port_configure(uint16_t port, const struct gsehub_port_config *config
 int gsehub_port_set_mac(uint16_t port, const uint8_t mac[6]);
 void gsehub_port_status(uint16_t port, struct gsehub_port_status *status);
 uint16_t gsehub_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **packets, uint16_t count);
+uint16_t gsehub_tx_prepare(uint16_t port, uint16_t queue, struct rte_mbuf **packets, uint16_t count);
 uint16_t gsehub_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **packets, uint16_t count);
 int gsehub_alloc_bulk(struct rte_mempool *pool, struct rte_mbuf **packets, unsigned count);
 void gsehub_free_bulk(struct rte_mbuf **packets, unsigned count);

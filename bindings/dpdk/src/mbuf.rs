@@ -83,11 +83,7 @@ impl Mbuf {
     /// Asks the device to finish a UDP checksum that holds the sum of the pseudo-header.
     pub fn offload_udp_checksum(&mut self, ethernet_len: u8, ip_len: u8, ipv4: bool) {
         // Software drivers read the headers where these lengths say that they are.
-        let fields = self.fields();
-        assert!(
-            u32::from(fields.data_off) + u32::from(ethernet_len) + u32::from(ip_len) + 8
-                <= fields.buf_len.into()
-        );
+        assert!(usize::from(ethernet_len) + usize::from(ip_len) + 8 <= self.as_ref().len());
         // SAFETY: the mbuf is live and ours alone.
         unsafe { dpdk_sys::gsehub_offload_udp_checksum(self.0.as_ptr(), ethernet_len, ip_len, ipv4) }
     }

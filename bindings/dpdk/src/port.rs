@@ -46,6 +46,11 @@ pub use dpdk_sys::{gsehub_port_features as Features, gsehub_port_status as Statu
 impl Device {
     /// Opens a PCI address or a virtual device, with any arguments: `net_tap0,iface=core0`.
     pub fn open(eal: Eal, description: &str) -> Result<Self, Error> {
+        // This driver would give packets that are longer than their buffers.
+        let mut sizes = description.split(',').filter_map(|key| key.strip_prefix("size="));
+        if description.starts_with("net_null") && sizes.any(|size| !matches!(size.parse(), Ok(..=1518u16))) {
+            return Err(Error::new("taking a `size` over 1518", Errno::INVAL.raw_os_error()));
+        }
         let name = c_string(description.split(',').next().unwrap_or_default())?;
         let description = c_string(description)?;
         let _setup = eal.setup();
@@ -131,19 +136,18 @@ impl Device {
         // Declared after `self`, so that on failure it is released before the device closes.
         let setup = self.eal.setup();
         // SAFETY: the port is open and has no queues yet, the pool lives for ever, and we hold the lock.
-        unsafe {
+        let filters = unsafe {
             check("configuring it", dpdk_sys::gsehub_port_configure(self.id, &raw, &mut features))?;
             check("starting it", dpdk_sys::rte_eth_dev_start(self.id))?;
-            // Devices that filter nothing refuse these, and need neither.
-            dpdk_sys::rte_eth_allmulticast_enable(self.id);
-            if promiscuous {
-                dpdk_sys::rte_eth_promiscuous_enable(self.id);
-            }
-        }
+            let takes_groups = dpdk_sys::rte_eth_allmulticast_enable(self.id) == 0;
+            if promiscuous { dpdk_sys::rte_eth_promiscuous_enable(self.id) != 0 } else { !takes_groups }
+        };
         drop(setup);
         let (port, device) = (self.id, Arc::new(self));
-        let queues = (0..queues).map(|index| Queue { port, index, _device: device.clone() }).collect();
-        Ok((Port { device, features }, queues))
+        let queues = (0..queues)
+            .map(|index| Queue { port, index, offloads: features.tx_udp_checksum, _device: device.clone() })
+            .collect();
+        Ok((Port { device, features, filters }, queues))
     }
 }
 
@@ -164,6 +168,8 @@ impl Drop for Device {
 pub struct Port {
     device: Arc<Device>,
     pub features: Features,
+    /// It refused to take all that was asked for. Virtual devices that filter nothing do so too.
+    pub filters: bool,
 }
 
 impl Port {
@@ -181,11 +187,12 @@ impl Port {
 pub struct Queue {
     port: u16,
     index: u16,
+    offloads: bool,
     _device: Arc<Device>,
 }
 
 impl Queue {
-    /// Appends what has arrived. Some drivers need room for at least eight.
+    /// Appends what has arrived. Some drivers need room for a multiple of eight.
     #[inline]
     pub fn receive<const N: usize>(&mut self, burst: &mut ArrayVec<Mbuf, N>) {
         // SAFETY: the port is running and this queue is ours alone. The driver hands over what it wrote.
@@ -201,7 +208,11 @@ impl Queue {
     pub fn transmit<const N: usize>(&mut self, burst: &mut ArrayVec<Mbuf, N>) {
         // SAFETY: the port is running, this queue is ours alone, and an `Mbuf` is a pointer.
         let sent = unsafe {
-            dpdk_sys::gsehub_tx_burst(self.port, self.index, burst.as_mut_ptr().cast(), burst.len() as u16)
+            let (packets, mut count) = (burst.as_mut_ptr().cast(), burst.len() as u16);
+            if self.offloads {
+                count = dpdk_sys::gsehub_tx_prepare(self.port, self.index, packets, count);
+            }
+            dpdk_sys::gsehub_tx_burst(self.port, self.index, packets, count)
         };
         // They are the driver's now, to free when it has done.
         burst.drain(..usize::from(sent)).for_each(std::mem::forget);

@@ -36,6 +36,7 @@ impl Sched {
         burst: &mut ArrayVec<Mbuf, N>,
         queue_of: impl Fn(&[u8]) -> u32,
     ) {
+        const { assert!(N > 0) };
         let queues: ArrayVec<u32, N> = burst.iter().map(|packet| queue_of(packet.as_ref())).collect();
         assert!(queues.iter().all(|&queue| queue < self.queues));
         let (port, count) = (self.port.as_ptr(), burst.len() as u32);

@@ -6,7 +6,10 @@ pub mod ctl;
 pub mod decap;
 #[cfg(feature = "dpdk")]
 pub mod demo;
+pub mod doctor;
 pub mod encap;
+pub mod generate;
+pub mod init;
 pub mod inspect;
 pub mod key;
 pub mod run;

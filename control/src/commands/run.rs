@@ -18,10 +18,11 @@ use signal_hook::consts::{SIGHUP, SIGUSR1};
 use crate::config::Config;
 use crate::manage::{Supervisor, tokens};
 use crate::report::{warn, write_counts};
+use crate::service::Service;
 use crate::signals;
 
 const TICK: Duration = Duration::from_millis(20);
-const WATCH: Duration = Duration::from_secs(1);
+const WATCH: Duration = Duration::from_millis(100);
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -63,6 +64,7 @@ pub fn run(args: &Args) -> anyhow::Result<Report> {
     let pinned: Vec<usize> = cores.iter().flatten().copied().collect();
     tracing::info!(backend, workers = cores.len(), cores = ?pinned, terminals = spec.terminals.len(), management = supervisor.as_ref().map(|supervisor| &supervisor.url), "running");
 
+    let mut service = Service::ready();
     let (started, mut watched, mut seen) = (Instant::now(), Instant::now(), HashSet::new());
     while !signals::was_interrupted() && args.seconds.is_none_or(|limit| started.elapsed() < limit) {
         match &mut supervisor {
@@ -81,10 +83,11 @@ pub fn run(args: &Args) -> anyhow::Result<Report> {
         // A worker that has died or hangs fails this, and so ends the process.
         if watched.elapsed() >= WATCH {
             warn_of_new_drops(&hub.stats(false)?, &mut seen);
+            service.is_alive();
             watched = Instant::now();
         }
     }
-    drop(supervisor);
+    drop((service, supervisor));
     tracing::info!("draining");
     Ok(Report(hub.stop()?))
 }

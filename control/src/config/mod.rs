@@ -15,15 +15,19 @@ use gsehub_runtime::spec::{
     Spec, TerminalSpec, WorkersSpec,
 };
 use gsehub_runtime::{Place, Survey};
-use serde::Deserialize;
+use schemars::generate::SchemaSettings;
+use schemars::{JsonSchema, Schema};
+use serde::{Deserialize, Serialize};
 
 use crate::manage::Settings;
 
 /// The sections of a [`Spec`] are listed again, as flattening it would lose the lines of errors.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
+#[schemars(title = "gsehub", description = "The configuration file of a hub or a terminal.")]
 #[serde(default, deny_unknown_fields)]
 struct File {
     #[serde(rename = "version")]
+    #[schemars(range(min = 1, max = 1), extend("default" = 1))]
     _version: i64,
     management: Option<Settings>,
     cluster: Option<Cluster>,
@@ -41,11 +45,16 @@ struct File {
 }
 
 /// Checked, and otherwise unused by this version.
-#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Cluster {
     pub node: String,
     pub etcd: Vec<String>,
+}
+
+/// In draft 7, which is what the editors of TOML know.
+pub fn schema() -> Schema {
+    SchemaSettings::draft07().into_generator().into_root_schema_for::<File>()
 }
 
 /// A file that has been read and found valid.

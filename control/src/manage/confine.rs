@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use nix::unistd::{self, User};
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::thread::{
+    CapabilitySet, CapabilitySets, CpuSet, sched_getaffinity, sched_setaffinity, set_capabilities,
+};
 
 use super::Settings;
 use super::store::DATABASE;
@@ -57,6 +59,9 @@ pub fn drop_privileges(settings: &Settings) -> anyhow::Result<PathBuf> {
             unistd::setgroups(&[]).and_then(|()| unistd::setgid(gid)).and_then(|()| unistd::setuid(uid));
         dropped.with_context(|| format!("cannot become user {:?}", settings.user))?;
     }
+    // A service that is not root has passed on those that its ports need.
+    let none = CapabilitySet::empty();
+    set_capabilities(None, CapabilitySets { effective: none, permitted: none, inheritable: none })?;
     rustix::thread::set_no_new_privs(true)?;
     Ok(folder)
 }

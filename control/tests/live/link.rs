@@ -136,7 +136,10 @@ fn ping_tcp_and_iperf3_cross_a_live_link_and_the_counters_add_up() {
         .replace("[workers]", &format!("[workers]\ncores = {cores:?}"))
         .replace("[carriers.beam]", "[carriers.beam]\npacing.idle_frames = 0\nframes = 'normal'");
     let ([server, cabin, rig, hub, ship], [at_hub, at_ship, at_rig]) = start(&hub_config);
-    assert_eq!(at_hub.worker_cores(), cores.iter().map(usize::to_string).collect::<Vec<_>>());
+    assert_eq!(
+        Vec::from_iter(at_hub.workers().into_iter().map(|worker| worker.1)),
+        cores.iter().map(usize::to_string).collect::<Vec<_>>()
+    );
     assert!(at_hub.log().contains(&format!("SIMD path {}", gsehub_wire::Simd::detect())));
 
     // The ship's LAN has a smaller MTU. The server learns it here, and fragments to it from then on.
@@ -227,5 +230,22 @@ fn two_lans_are_bridged_through_tap_devices() {
             .map(Gsehub::stop)
             .iter()
             .all(|report| report["receivers"]["in"]["pdus"].as_u64().unwrap() > 20)
+    );
+}
+
+#[test]
+fn the_first_link_of_the_manual_carries_pings() {
+    if !can_run() {
+        return;
+    }
+    let page = std::fs::read_to_string(repository().join("docs/install.md")).unwrap();
+    let script = page.split("```sh").nth(1).unwrap().split("```").next().unwrap();
+    // With names of its own for the namespaces, which go when it ends.
+    let mut shell = std::process::Command::new("timeout");
+    shell.args(["60", "unshare", "--mount", "sh", "-ec", &format!("mount -t tmpfs none /run\n{script}")]);
+    let printed = succeed(shell.env("PATH", search_path()).current_dir(repository()));
+    assert!(
+        printed.contains(" 3 received") && printed.matches("Buffers still in use: 0").count() == 2,
+        "{printed}"
     );
 }

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Command, ExitStatus};
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use rustix::process::{Pid, Signal};
@@ -68,19 +68,23 @@ impl Namespace {
 
     /// Returns once the workers turn.
     pub fn gsehub(&self, config: &str) -> Gsehub {
+        let gsehub = self.start(config, "exec \"$@\"");
+        gsehub.wait_for_log("running");
+        gsehub
+    }
+
+    /// `shell` gets the command as its arguments.
+    pub fn start(&self, config: &str, shell: &str) -> Gsehub {
         let folder = tempfile::tempdir().unwrap();
         let [path, log, report] = ["gsehub.toml", "log", "report"].map(|name| folder.path().join(name));
         std::fs::write(&path, config).unwrap();
-        let mut command = self.command(GSEHUB);
+        let mut command = self.command("sh");
         command
-            .args(["run", "--json", "--seconds", "180", "-c"])
+            .args(["-ec", shell, "sh", GSEHUB, "run", "--json", "--seconds", "180", "-c"])
             .arg(&path)
             .stderr(File::create(&log).unwrap())
             .stdout(File::create(&report).unwrap());
-        let gsehub =
-            Gsehub { process: Process(command.spawn().unwrap()), config: path, log, report, _folder: folder };
-        gsehub.wait_for_log("running");
-        gsehub
+        Gsehub { process: Process(command.spawn().unwrap()), config: path, log, report, _folder: folder }
     }
 }
 
@@ -112,23 +116,32 @@ impl Gsehub {
         rustix::process::kill_process(Pid::from_child(&self.process.0), signal).unwrap();
     }
 
-    /// The cores that each worker's thread may run on.
-    pub fn worker_cores(&self) -> Vec<String> {
-        let threads = std::fs::read_dir(format!("/proc/{}/task", self.process.0.id())).unwrap();
+    pub fn id(&self) -> u32 {
+        self.process.0.id()
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        self.process.0.wait().unwrap()
+    }
+
+    /// The thread of each, and the cores that it may run on.
+    pub fn workers(&self) -> Vec<(i32, String)> {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
         let statuses =
             threads.map(|thread| std::fs::read_to_string(thread.unwrap().path().join("status")).unwrap());
+        let field = |status: &str, key| {
+            status.lines().find_map(|line| line.strip_prefix(key)).unwrap().trim().to_owned()
+        };
         let workers = statuses.filter(|status| status.starts_with("Name:\tworker"));
         workers
-            .map(|status| {
-                status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:\t")).unwrap().to_owned()
-            })
+            .map(|status| (field(&status, "Pid:").parse().unwrap(), field(&status, "Cpus_allowed_list:")))
             .collect()
     }
 
     /// Stops it with SIGTERM, and checks that its books balance.
     pub fn stop(mut self) -> Value {
         self.signal(Signal::TERM);
-        assert!(self.process.0.wait().unwrap().success(), "{}", self.log());
+        assert!(self.wait().success(), "{}", self.log());
         let report = json(&std::fs::read_to_string(&self.report).unwrap());
         let count = |key: &str| report["packets"][key].as_u64().unwrap();
         let by_reason: u64 =

@@ -50,6 +50,21 @@ fn the_demo_delivers_everything_without_root() {
 }
 
 #[test]
+fn many_buffers_fit_without_huge_pages() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("hub.toml"), "[ports.a]\ndevice = 'net_ring0'\n[carriers.a]\nsymbol_rate = 1e6\nqueue.buffers = 200000\noutput.to = '127.0.0.1:9'\npacing.idle_frames = 0").unwrap();
+    let report = json(&succeed(as_ordinary_user(&folder).args([
+        "run",
+        "-c",
+        "hub.toml",
+        "--seconds",
+        "0.1",
+        "--json",
+    ])));
+    assert_eq!(report["backend"], "dpdk");
+}
+
+#[test]
 fn a_missing_privilege_or_driver_is_named() {
     for (device, phrase) in [
         ("tun:gsehub-test", "CAP_NET_ADMIN"),

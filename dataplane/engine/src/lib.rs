@@ -3,6 +3,10 @@
 //! There is no I/O here, no clock and no thread. Time is an argument and packets are any
 //! `AsRef<[u8]>`, so the same code serves live ports, files and the simulator. `handle_*` methods
 //! take input and `poll_*` methods give output; outside [`acm`], neither allocates or frees.
+//!
+//! # Example
+//!
+#![doc = concat!("```\n", include_str!("../examples/link.rs"), "```")]
 
 pub mod acm;
 pub mod classify;

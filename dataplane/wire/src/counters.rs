@@ -227,3 +227,11 @@ impl<K: Counted, const N: usize> JsonSchema for Counts<K, N> {
         BTreeMap::<String, u64>::json_schema(generator)
     }
 }
+
+impl std::fmt::Display for DropReason {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.pad(self.meaning())
+    }
+}
+
+impl std::error::Error for DropReason {}

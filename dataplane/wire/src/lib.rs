@@ -8,6 +8,10 @@
 //! panics only if its caller passes a buffer shorter than its documentation asks for.
 //!
 //! `unsafe` is confined to the [`simd`] module.
+//!
+//! # Example
+//!
+#![doc = concat!("```\n", include_str!("../examples/frame.rs"), "```")]
 
 pub mod bbframe;
 pub mod counters;

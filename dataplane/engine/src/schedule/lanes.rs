@@ -125,19 +125,24 @@ struct Lane {
 
 /// By stream, with a bit for each rank.
 #[derive(Debug)]
-pub(super) struct LaneSet(Box<[u128]>);
+pub(super) struct LaneSet(Box<[Ranks]>);
+
+/// On cache lines of its own, or it could share one with a carrier on another core.
+#[derive(Debug, Clone)]
+#[repr(align(128))]
+struct Ranks(u128);
 
 impl LaneSet {
     #[inline]
     fn set(&mut self, lane: LaneId, is_member: bool) {
-        let bits = &mut self.0[lane.stream()];
+        let bits = &mut self.0[lane.stream()].0;
         *bits = if is_member { *bits | 1 << lane.rank() } else { *bits & !(1 << lane.rank()) };
     }
 
     /// The lanes of a stream that are in it now, from `rank` up.
     #[inline]
     pub fn lanes_from(&self, stream: usize, rank: usize) -> impl Iterator<Item = LaneId> + use<> {
-        let bits = self.0[stream] & (u128::MAX << rank);
+        let bits = self.0[stream].0 & (u128::MAX << rank);
         let (mut word, mut upper, mut first) = (bits as u64, (bits >> 64) as u64, 0);
         std::iter::from_fn(move || {
             if word == 0 {
@@ -213,7 +218,7 @@ impl Lanes {
                 allowed.partition_point(|&other| ladder.threshold(other) < ladder.threshold(modcod)) as u8;
         }
         let streams = config.streams.len();
-        let none = || LaneSet(vec![0; streams].into());
+        let none = || LaneSet(vec![Ranks(0); streams].into());
         Self {
             ranks: allowed.iter().map(rank).collect(),
             rank_of,
@@ -280,7 +285,7 @@ impl Lanes {
     /// Whether a terminal with a better link has packets, or had some lately.
     #[inline]
     pub fn has_better_than(&self, lane: LaneId) -> bool {
-        (self.loaded.0[lane.stream()] | self.standby.occupied.0[lane.stream()]) >> lane.rank() > 1
+        (self.loaded.0[lane.stream()].0 | self.standby.occupied.0[lane.stream()].0) >> lane.rank() > 1
     }
 
     /// For packets that have joined it.

@@ -84,6 +84,7 @@ pub(super) struct Account {
 
 /// Deficit round robin among one parent's members, with the deficits kept in virtual time.
 #[derive(Debug, Clone)]
+#[repr(align(64))]
 struct Rounds {
     /// The members in its lists of turns.
     awake: u32,

@@ -8,6 +8,7 @@ use super::config::{StreamConfig, TerminalId};
 use super::lanes::Deadline;
 
 #[derive(Debug)]
+#[repr(align(128))]
 pub(super) struct Stream {
     pub config: StreamConfig,
     pub sender: Sender,

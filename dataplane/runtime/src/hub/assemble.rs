@@ -180,7 +180,7 @@ impl Assembly<'_> {
             let make = |control| {
                 Box::new(Worker::new(Parts { tables, outlet, inboxes, mailbox, control, idle, epoch })) as _
             };
-            threads.push(WorkerThread::spawn(index, cores[index], make)?);
+            threads.push(WorkerThread::spawn(index, cores[index], spec.workers.watchdog.0, make)?);
         }
         let mut core = Core {
             threads,
@@ -245,20 +245,15 @@ fn cores(layout: &Layout) -> Result<Vec<Option<usize>>, Finding> {
 }
 
 /// Enough for every queue, ring and cache to be full at once, so that reception never stops.
-fn pool_size(spec: &Spec, layout: &Layout) -> PoolSize {
+pub(crate) fn pool_size(spec: &Spec, layout: &Layout) -> PoolSize {
     if let Some(buffers) = spec.workers.buffers {
         return PoolSize { small: buffers.get(), large: buffers.get() };
     }
     let workers = layout.workers.count() as u64;
     let in_workers = workers * (2048 + HELD as u64 + (workers - 1) * RING as u64);
-    let in_ports = |jumbo_only: bool| -> u64 {
-        let ports = layout
-            .ports
-            .iter()
-            .filter(|port| matches!(port.device, DeviceName::Dpdk(_)) && (!jumbo_only || is_jumbo(port.mtu)));
-        ports.map(|port| 2 * u64::from(DESCRIPTORS) * port.workers.len() as u64).sum()
-    };
+    let of_dpdk = layout.ports.iter().filter(|port| matches!(port.device, DeviceName::Dpdk(_)));
+    let in_ports: u64 = of_dpdk.map(|port| 2 * u64::from(DESCRIPTORS) * port.workers.len() as u64).sum();
     let has_jumbo = layout.ports.iter().any(|port| is_jumbo(port.mtu));
-    let large = if has_jumbo { in_workers + in_ports(true) + layout.queue_budget } else { 1024 * workers };
-    PoolSize { small: (in_workers + in_ports(false) + layout.queue_budget) as u32, large: large as u32 }
+    let small = (in_workers + in_ports + layout.queue_budget) as u32;
+    PoolSize { small, large: if has_jumbo { small } else { 1024 * workers as u32 } }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::stats::{ReportStats, Stats, TerminalStats};
-use super::{Capture, Captured, Event, Explanation, Question, threads};
+use super::{Capture, Captured, Event, Explanation, Question};
 use crate::layout::Finding;
 use crate::spec::{Change, TerminalSpec};
 
@@ -100,6 +100,6 @@ pub enum Error {
     System(String),
     #[error("worker {0} has stopped")]
     WorkerStopped(usize),
-    #[error("worker {0} has not answered for {seconds} s", seconds = threads::PATIENCE.as_secs())]
+    #[error("worker {0} hangs: it has not answered within `workers.watchdog`")]
     WorkerStalled(usize),
 }

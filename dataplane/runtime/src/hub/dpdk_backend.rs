@@ -1,19 +1,20 @@
 //! Starts DPDK, its pools and its ports, and says what to do when one of them will not.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use dpdk::{Device, Eal, PortConfig};
 use gsehub_wire::net::MacAddr;
+use rustix::thread::{CapabilitySet, capabilities};
 
 pub use super::assemble::DESCRIPTORS;
 use super::assemble::{Assembly, Backend, Plugs, allowed_cores, facing};
 use super::{Error, Hub};
 use crate::io::dpdk::{MbufPool, NodePools};
-use crate::io::{LARGE, Link, PoolSize, SMALL, is_jumbo};
+use crate::io::{Link, PoolSize, is_jumbo};
 use crate::layout::Place;
-use crate::spec::{DeviceName, DpdkSpec};
+use crate::spec::{DeviceName, DpdkSpec, pci_address};
 
 /// The pools by NUMA node, and the open ports by number.
 #[derive(Default)]
@@ -32,10 +33,7 @@ impl Handles {
             Entry::Occupied(made) => return Ok(*made.get()),
             Entry::Vacant(place) => place,
         };
-        let pools = NodePools::new(eal, size, Some(node)).or_else(|_| {
-            tracing::warn!("NUMA node {node} has too little memory for its pools; trying the others");
-            NodePools::new(eal, size, None)
-        });
+        let pools = NodePools::new(eal, size, Some(node));
         let advice = "reserve more huge pages, or lower the carriers' `queue.buffers`";
         Ok(*place.insert(pools.map_err(|error| Error::System(format!("{error}; {advice}")))?))
     }
@@ -62,13 +60,12 @@ pub fn launch(mut assembly: Assembly<'_>, mut plugs: Plugs) -> Result<Hub, Error
         }
     }
     let size = assembly.size;
-    // Each buffer has a header and headroom besides its room, and DPDK needs some memory for itself.
-    let mebibytes = 64
-        + ((u64::from(size.small) * (SMALL as u64 + 512) + u64::from(size.large) * (LARGE as u64 + 2048))
-            >> 20)
-            * 5
-            / 4;
-    let eal = start_dpdk(&assembly.spec.dpdk, &devices, mebibytes)?;
+    let nodes: Vec<u32> = assembly.cores.iter().map(|&core| node_of(core)).collect();
+    let eal = start_dpdk(
+        &assembly.spec.dpdk,
+        &devices,
+        size.mebibytes() * BTreeSet::from_iter(&nodes).len() as u64,
+    )?;
 
     let mut links = Vec::new();
     for index in 0..assembly.layout.ports.len() {
@@ -88,7 +85,6 @@ pub fn launch(mut assembly: Assembly<'_>, mut plugs: Plugs) -> Result<Hub, Error
         };
         links.push(start_port(&mut assembly, eal, index, device)?);
     }
-    let nodes: Vec<u32> = assembly.cores.iter().map(|&core| node_of(core)).collect();
     let pools = nodes
         .iter()
         .map(|&node| assembly.machine.dpdk.pools_on(eal, node, size).map(MbufPool::new))
@@ -98,7 +94,8 @@ pub fn launch(mut assembly: Assembly<'_>, mut plugs: Plugs) -> Result<Hub, Error
 
 /// Whether this process can have so much in huge pages.
 pub fn has_huge_pages(mebibytes: u64) -> bool {
-    free_huge_mebibytes() >= mebibytes && rustix::process::geteuid().is_root()
+    let may_lock = capabilities(None).is_ok_and(|own| own.effective.contains(CapabilitySet::IPC_LOCK));
+    free_huge_mebibytes() >= mebibytes && (may_lock || rustix::process::geteuid().is_root())
 }
 
 /// `devices` are all that will be opened, and `mebibytes` is the memory that the pools will take.
@@ -119,6 +116,8 @@ pub fn start_dpdk(spec: &DpdkSpec, devices: &[String], mebibytes: u64) -> Result
         );
     }
 
+    // On small pages no buffer may cross from one to the next. What is never touched takes no memory.
+    let mebibytes = mebibytes * 3 / 2;
     let memory =
         if huge { "--in-memory".to_owned() } else { format!("--no-huge --no-shconf -m {mebibytes}") };
     let main_core = allowed_cores().first().copied().unwrap_or(0);
@@ -154,6 +153,15 @@ fn start_port(
             place.finding(format!("{error}; give the kernel's end the address {mac} yourself"))
         );
     }
+    let is_nic = port.device.pci_address().is_some();
+    if let Some(mac) = port.mac.filter(|_| is_nic) {
+        // If it refuses, it is made promiscuous.
+        let _ = device.set_mac(mac.0);
+    }
+    let held = 2 * u32::from(DESCRIPTORS) * u32::from(queues);
+    Place::new("workers").at("buffers").ensure(!is_nic || assembly.size.small > held, || {
+        format!("the queues of port {:?} alone may hold {held}", port.name)
+    })?;
     if device.driver == "net_af_packet" {
         let trap = "under net_af_packet the kernel joins IP fragments, and what then exceeds a buffer is lost; \
                     cut frames with `segment`, or use net_tap";
@@ -178,6 +186,20 @@ fn start_port(
         place.finding(format!("{error}; check that the {driver} driver takes this `mtu` and `queues`"))
     })?;
     let dpdk::Features { rss, rx_checksums, tx_udp_checksum } = running.features;
+    for (is_so, doubt) in [
+        (
+            queues.len() > 1 && !rss,
+            "it cannot spread packets by address alone, so most will come to its first queue",
+        ),
+        (
+            running.filters,
+            "it refuses to be promiscuous, so frames for groups or other addresses may not reach us",
+        ),
+    ] {
+        if is_so && is_nic {
+            tracing::warn!("{}", place.finding(doubt));
+        }
+    }
     tracing::info!(port = port.name, driver, %mac, node, queues = queues.len(), rss, rx_checksums, tx_udp_checksum, "port started");
 
     let port = &mut assembly.layout.ports[index];
@@ -206,17 +228,6 @@ fn advice_on_opening(description: &str, error: &dpdk::Error) -> String {
         }
     };
     format!("{error}; {advice}")
-}
-
-/// As the kernel spells it, if the description starts with one.
-fn pci_address(description: &str) -> Option<String> {
-    let name = description.split(',').next()?.to_lowercase();
-    let is_address = name.contains('.') && name.chars().all(|c| c.is_ascii_hexdigit() || ":.".contains(c));
-    match name.matches(':').count() {
-        1 if is_address => Some(format!("0000:{name}")),
-        2 if is_address => Some(name),
-        _ => None,
-    }
 }
 
 fn node_of(core: Option<usize>) -> u32 {

@@ -61,9 +61,9 @@ impl Gate {
     }
 
     fn forget_the_silent(&mut self, now: u64) {
-        // A clock that has been set back must not wait for its old start.
+        // A clock that has been set back must not wait for its old start, nor for the times that it has heard.
         self.started = self.started.min(now);
-        self.latest.retain(|_, latest| *latest + self.max_age >= now);
+        self.latest.retain(|_, latest| latest.abs_diff(now) <= self.max_age);
     }
 }
 

@@ -14,6 +14,7 @@ mod reporter;
 pub mod stats;
 mod threads;
 
+pub(crate) use assemble::pool_size;
 pub use assemble::{allowed_cores, worker_cores};
 pub use capture::{Capture, Captured, Sight, What};
 pub use command::{Command, Error, LinkSample, Reply};

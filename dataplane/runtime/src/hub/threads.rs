@@ -15,8 +15,6 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 use super::{Core, Error};
 use crate::worker::{AnyWorker, Control, Order};
 
-/// How long a worker may take over an order.
-pub const PATIENCE: Duration = Duration::from_secs(10);
 const NAP: Duration = Duration::from_micros(50);
 const ORDERS: usize = 1024;
 /// The longest that a report waits to be read.
@@ -30,6 +28,9 @@ pub struct WorkerThread {
     doorbell: Arc<OwnedFd>,
     /// Orders not yet answered. Between calls, these are the ones that were given up on.
     unanswered: usize,
+    /// Since its last answer. Not by the clock, which runs on while the whole process is suspended.
+    waited: Duration,
+    patience: Duration,
     handle: Option<JoinHandle<Box<dyn AnyWorker>>>,
 }
 
@@ -38,6 +39,7 @@ impl WorkerThread {
     pub fn spawn(
         index: usize,
         core: Option<usize>,
+        patience: Duration,
         make: impl FnOnce(Control) -> Box<dyn AnyWorker>,
     ) -> Result<Self, Error> {
         let ((orders, their_orders), (their_done, done)) = (RingBuffer::new(ORDERS), RingBuffer::new(ORDERS));
@@ -60,15 +62,23 @@ impl WorkerThread {
         };
         let handle = std::thread::Builder::new().name(format!("worker-{index}")).spawn(work);
         let handle = handle.map_err(failed)?;
-        Ok(Self { index, core, orders, done, doorbell, unanswered: 0, handle: Some(handle) })
+        Ok(Self {
+            index,
+            core,
+            orders,
+            done,
+            doorbell,
+            unanswered: 0,
+            waited: Duration::ZERO,
+            patience,
+            handle: Some(handle),
+        })
     }
 
     /// Has the orders carried out, and returns them as the worker did.
     pub fn order(&mut self, orders: impl IntoIterator<Item = Order>) -> Result<Vec<Order>, Error> {
         let mut orders = orders.into_iter().peekable();
         let (mut done, stale) = (Vec::new(), self.unanswered);
-        // Not by the clock, which runs on while the whole process is suspended.
-        let mut waited = Duration::ZERO;
         loop {
             let before = self.unanswered;
             while let Some(order) = orders.next_if(|_| !self.orders.is_full()) {
@@ -82,18 +92,18 @@ impl WorkerThread {
             while let Ok(order) = self.done.pop() {
                 done.push(order);
                 self.unanswered -= 1;
-                waited = Duration::ZERO;
+                self.waited = Duration::ZERO;
             }
             if self.unanswered == 0 && orders.peek().is_none() {
                 return Ok(done.split_off(stale));
             } else if has_ended {
                 return Err(Error::WorkerStopped(self.index));
-            } else if waited > PATIENCE {
+            } else if self.waited > self.patience {
                 return Err(Error::WorkerStalled(self.index));
             }
             // The kernel adds as much again.
             std::thread::sleep(NAP);
-            waited += 2 * NAP;
+            self.waited += 2 * NAP;
         }
     }
 
@@ -158,5 +168,38 @@ impl Ticker {
 impl Drop for Ticker {
     fn drop(&mut self) {
         self.stop();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::worker::{Ledger, Report};
+
+    struct Panicking(Ledger);
+
+    impl AnyWorker for Panicking {
+        fn run(&mut self) {
+            panic!("on purpose");
+        }
+
+        fn turn_once(&mut self) -> bool {
+            false
+        }
+
+        fn ledger(&self) -> &Ledger {
+            &self.0
+        }
+
+        fn obey(&mut self, _: &mut Order) {}
+
+        fn finish(&mut self, _: &mut Report) {}
+    }
+
+    #[test]
+    fn a_worker_that_panics_fails_the_next_order_without_a_wait() {
+        let mut thread =
+            WorkerThread::spawn(3, None, Duration::MAX, |_| Box::new(Panicking(Ledger::default()))).unwrap();
+        assert!(matches!(thread.order([Order::Drain]), Err(Error::WorkerStopped(3))));
     }
 }

@@ -42,10 +42,15 @@ pub struct NodePools {
 
 impl NodePools {
     pub fn new(eal: Eal, size: PoolSize, node: Option<u32>) -> Result<Self, dpdk::Error> {
-        Ok(Self {
-            small: dpdk::Pool::new(eal, size.small, SMALL as u16, node)?,
-            large: dpdk::Pool::new(eal, size.large, LARGE as u16, node)?,
-        })
+        // A pool is never freed, so each falls back by itself.
+        let pool = |count, room: usize| {
+            dpdk::Pool::new(eal, count, room as u16, node).or_else(|error| {
+                let Some(node) = node else { return Err(error) };
+                tracing::warn!("NUMA node {node} has too little memory for a pool; trying the others");
+                dpdk::Pool::new(eal, count, room as u16, None)
+            })
+        };
+        Ok(Self { small: pool(size.small, SMALL)?, large: pool(size.large, LARGE)? })
     }
 
     pub fn in_use(&self) -> u64 {

@@ -37,6 +37,15 @@ pub struct PoolSize {
     pub large: u32,
 }
 
+impl PoolSize {
+    /// In DPDK, where each buffer has a header and headroom besides its room, and which needs some memory for itself.
+    pub fn mebibytes(self) -> u64 {
+        let bytes =
+            u64::from(self.small) * (SMALL as u64 + 512) + u64::from(self.large) * (LARGE as u64 + 2048);
+        64 + (bytes >> 20) * 5 / 4
+    }
+}
+
 /// A packet, with room before it for a link header. The defaults are for a device that offloads nothing.
 pub trait Buffer: AsRef<[u8]> + AsMut<[u8]> + Send + 'static {
     /// Keeps `len` bytes from `start` on, which the buffer is known to have room for.

@@ -16,6 +16,8 @@ const GSE_OVERHEAD: f64 = 1.015;
 #[derive(Debug, Clone)]
 pub struct Survey {
     pub uses_dpdk: bool,
+    /// The memory that DPDK will take, if it is used.
+    pub dpdk_mebibytes: u64,
     pub carriers: BTreeMap<String, CarrierSummary>,
     pub warnings: Vec<Finding>,
 }
@@ -59,7 +61,9 @@ pub fn survey(spec: &Spec) -> Result<Survey, Finding> {
         };
         carriers.insert(plan.name.clone(), summary);
     }
-    Ok(Survey { uses_dpdk: layout.workers.uses_dpdk(), carriers, warnings })
+    let uses_dpdk = layout.workers.uses_dpdk();
+    let dpdk_mebibytes = if uses_dpdk { crate::hub::pool_size(spec, layout).mebibytes() } else { 0 };
+    Ok(Survey { uses_dpdk, dpdk_mebibytes, carriers, warnings })
 }
 
 /// The committed rates of one carrier.

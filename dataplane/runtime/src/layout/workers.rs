@@ -36,6 +36,9 @@ impl Workers {
                 .ensure(!cores[..index].contains(core), || format!("core {core} is listed twice"))?;
         }
 
+        let is_patient = spec.workers.watchdog.0 >= std::time::Duration::from_millis(100);
+        Place::new("workers").at("watchdog").ensure(is_patient, || "give 100 ms or more".into())?;
+
         let devices =
             || spec.ports.values().flat_map(|port| [Some(&port.device), port.twin.as_ref()]).flatten();
         let is_dpdk = |device: &DeviceName| matches!(device, DeviceName::Dpdk(_));

@@ -16,6 +16,8 @@ pub use ground::*;
 pub use link::*;
 pub use service::*;
 pub use units::{Burst, Decibels, Percent, Period, Rate, Size, SymbolRate};
+#[cfg(feature = "dpdk")]
+pub(crate) use values::pci_address;
 pub use values::{Address, Bounded, DeviceName, Endpoint, Listen, OneOrMany, Prefix, VlanId, number_or_text};
 
 use std::collections::BTreeMap;
@@ -84,13 +86,21 @@ pub struct WorkersSpec {
     pub idle_backoff: bool,
     /// How long queues may take to empty at shutdown.
     pub drain: Period,
+    /// How long a worker may be silent before the process ends, to be started again.
+    pub watchdog: Period,
     /// The size of each pool, in place of the one that the queues and ports call for.
     pub buffers: Option<Bounded<256, 16_777_216>>,
 }
 
 impl Default for WorkersSpec {
     fn default() -> Self {
-        Self { cores: Vec::new(), idle_backoff: false, drain: Period(Duration::from_secs(2)), buffers: None }
+        Self {
+            cores: Vec::new(),
+            idle_backoff: false,
+            drain: Period(Duration::from_secs(2)),
+            watchdog: Period(Duration::from_millis(1500)),
+            buffers: None,
+        }
     }
 }
 

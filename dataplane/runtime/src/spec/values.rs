@@ -313,3 +313,20 @@ macro_rules! display_inner {
 display_inner!(Address = "192.0.2.1/24", Prefix = "10.17.0.0/24", Endpoint = "127.0.0.1:5000");
 serde_as_text!(DeviceName, "tun:sat0");
 serde_as_number_or_text!(Listen = "127.0.0.1:5001");
+
+impl DeviceName {
+    pub fn pci_address(&self) -> Option<String> {
+        if let Self::Dpdk(description) = self { pci_address(description) } else { None }
+    }
+}
+
+/// As the kernel spells it, if the description starts with one.
+pub(crate) fn pci_address(description: &str) -> Option<String> {
+    let name = description.split(',').next()?.to_lowercase();
+    let is_address = name.contains('.') && name.chars().all(|c| c.is_ascii_hexdigit() || ":.".contains(c));
+    match name.matches(':').count() {
+        1 if is_address => Some(format!("0000:{name}")),
+        2 if is_address => Some(name),
+        _ => None,
+    }
+}

@@ -437,6 +437,9 @@ fn bridged_port(layout: &Layout, receiver: usize, frame: &[u8]) -> Result<PortId
     let port = receiver.bridge.ok_or(DropReason::NoRoute)?;
     if !receiver.vlans.is_empty() && !receiver.vlans.contains(&header.vlan) {
         Err(DropReason::UnknownVlan)
+    } else if frame.len() < ethernet::TAGGED_HEADER_LEN {
+        // Some NICs take a frame of under 17 bytes for an attack, and stop their queue.
+        Err(DropReason::Malformed)
     } else if frame.len() > frame_len(layout.port(port).mtu) {
         Err(DropReason::TooBig)
     } else {

@@ -72,6 +72,8 @@ pub struct Parts<P: Pool> {
     pub epoch: Instant,
 }
 
+/// Aligned, as are its parts that are written often, so that no cache line is shared with another.
+#[repr(align(128))]
 pub struct Worker<P: Pool> {
     tables: Arc<Tables>,
     router: Router<P>,

@@ -19,6 +19,8 @@ const SETS: usize = 2048;
 const WAYS: usize = 4;
 /// After this long an address that is in use is asked for again.
 const FRESH: Nanos = 15 * SECOND;
+/// The same for a modulator, so that a spare one that takes its address in silence is found within a second.
+const MODULATOR_FRESH: Nanos = 500 * MILLISECOND;
 const ASK_EVERY: Nanos = 250 * MILLISECOND;
 /// A known address is forgotten after so many requests without an answer.
 const ASKS: u8 = 12;
@@ -34,6 +36,8 @@ struct Entry {
     mac: Option<MacAddr>,
     ask_at: Nanos,
     unanswered: u8,
+    /// We have had something to send to it.
+    is_used: bool,
 }
 
 struct Held<B> {
@@ -60,7 +64,7 @@ impl<B> Neighbours<B> {
         self.held.drain(..).map(|held| held.buffer)
     }
 
-    /// With `create`, a missing entry displaces one: unanswered first, so that a scan evicts no one who matters.
+    /// With `create`, a missing entry displaces one: unanswered or unused first, so that a scan or a flood evicts no one who matters.
     #[inline]
     fn entry(&mut self, key: Key, create: bool) -> Option<&mut Entry> {
         let set = &mut self.sets[rustc_hash::FxBuildHasher.hash_one(key) as usize % SETS];
@@ -70,8 +74,8 @@ impl<B> Neighbours<B> {
         let victim = set
             .iter_mut()
             .filter(|_| create)
-            .min_by_key(|entry| entry.map(|entry| (entry.mac.is_some(), entry.ask_at)))?;
-        Some(victim.insert(Entry { key, mac: None, ask_at: 0, unanswered: 0 }))
+            .min_by_key(|entry| entry.map(|entry| (entry.mac.is_some() && entry.is_used, entry.ask_at)))?;
+        Some(victim.insert(Entry { key, mac: None, ask_at: 0, unanswered: 0, is_used: false }))
     }
 }
 
@@ -86,6 +90,7 @@ impl<P: Pool> Router<P> {
             return fixed.or(Some(MacAddr::default()));
         }
         let entry = self.neighbours.entry((id, address), true)?;
+        entry.is_used = true;
         if self.now < entry.ask_at || !self.solicitations.allows(self.now) {
             return entry.mac;
         }
@@ -105,11 +110,21 @@ impl<P: Pool> Router<P> {
         known
     }
 
-    /// The same, but only while there is no need to ask.
+    pub(super) fn watch_modulator(&mut self, id: InterfaceId, address: IpAddr) {
+        if let Some(entry) = self.neighbours.entry((id, address), false) {
+            entry.ask_at = entry.ask_at.min(self.now + MODULATOR_FRESH);
+        }
+        self.resolve(id, address);
+    }
+
+    /// Like [`Self::resolve`], but only while there is no need to ask.
     pub(super) fn known_mac(&mut self, id: InterfaceId, address: IpAddr) -> Option<MacAddr> {
         let fixed = self.layout.interface(id).neighbours.get(&address).copied();
         fixed.or_else(|| {
-            self.neighbours.entry((id, address), false).filter(|entry| self.now < entry.ask_at)?.mac
+            self.neighbours
+                .entry((id, address), false)
+                .filter(|entry| entry.is_used && self.now < entry.ask_at)?
+                .mac
         })
     }
 
@@ -158,7 +173,7 @@ impl<P: Pool> Router<P> {
         let key = (interface, address);
         self.last_hop = None;
         if let Some(entry) = self.neighbours.entry(key, create) {
-            *entry = Entry { key, mac: Some(mac), ask_at: self.now + FRESH, unanswered: 0 };
+            (entry.mac, entry.ask_at, entry.unanswered) = (Some(mac), self.now + FRESH, 0);
         }
         for _ in 0..self.neighbours.held.len() {
             match self.neighbours.held.pop_front() {

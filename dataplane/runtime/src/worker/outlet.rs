@@ -105,6 +105,7 @@ pub struct PortCounters {
     pub tx_bytes: u64,
 }
 
+#[repr(align(128))]
 struct OwnedLink<P: Pool> {
     port: PortId,
     queue: usize,

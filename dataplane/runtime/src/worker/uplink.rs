@@ -18,6 +18,7 @@ use crate::layout::{Output, OutputPath};
 const FRAMES_A_TURN: usize = 8;
 pub(super) const MOST_STAGED: usize = 2 * BURST;
 
+#[repr(align(128))]
 pub struct Uplink<B> {
     pub(super) carrier: Carrier<B>,
     /// Packets wait for the end of their burst, while their terminals are fetched from memory.
@@ -177,7 +178,7 @@ impl<P: Pool> Router<P> {
                 Some(&mut Uplink {
                     output: Output { path: OutputPath::Port { interface, next_hop, .. }, .. },
                     ..
-                }) => _ = self.resolve(interface, next_hop),
+                }) => self.watch_modulator(interface, next_hop),
                 _ => {}
             }
         }

@@ -3,6 +3,7 @@
 mod allocation;
 mod express;
 mod faults;
+mod floods;
 mod lab;
 mod links;
 mod receiving;
