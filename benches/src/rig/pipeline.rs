@@ -49,6 +49,16 @@ impl Ends {
     }
 }
 
+/// In two loads and two stores.
+#[inline(always)]
+fn swap_addresses(header: &mut [u8]) {
+    let destination = u64::from_le_bytes(header[..8].try_into().expect("eight bytes"));
+    let source = destination >> 48
+        | u64::from(u32::from_le_bytes(header[8..12].try_into().expect("four bytes"))) << 16;
+    header[..8].copy_from_slice(&(source | destination << 48).to_le_bytes());
+    header[8..12].copy_from_slice(&((destination >> 16) as u32).to_le_bytes());
+}
+
 fn time_turns(mut turn: impl FnMut() -> bool) -> Duration {
     let start = Instant::now();
     while turn() {}
@@ -207,8 +217,7 @@ impl Forwarder {
             let has_work = !burst.is_empty();
             for buffer in &mut burst {
                 let (header, packet) = buffer.as_mut().split_at_mut(ethernet::HEADER_LEN);
-                let (destination, source) = header[..12].split_at_mut(6);
-                destination.swap_with_slice(source);
+                swap_addresses(header);
                 if COPY {
                     at = if at + packet.len() > self.copies.len() { 0 } else { at };
                     self.copies[at..][..packet.len()].copy_from_slice(packet);

@@ -57,7 +57,10 @@ impl Outcome {
         ensure!(self.unexplained == 0, "the counters do not explain every packet");
         ensure!(self.buffers_in_use == 0, "not every buffer is back in its pool");
         let (first, last) = self.kibibytes.first().zip(self.kibibytes.last()).context("it was too short")?;
-        ensure!(*last as f64 <= MOST_GROWTH * *first as f64, "its memory grew");
+        ensure!(
+            *last as f64 <= MOST_GROWTH * *first as f64,
+            "its memory grew; in a run of under some minutes, it may only have been warming up"
+        );
         Ok(())
     }
 }

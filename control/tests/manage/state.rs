@@ -121,6 +121,8 @@ fn damaged_state_is_left_as_it_is_and_the_way_back_works() {
         (whole[..whole.len() / 2].to_vec(), &way_back),
         (changed(0, b"not a database"), &way_back),
         (changed(4096, &[0xFF; 4096]), &way_back),
+        // No count of pages, and a list of free ones that is not there.
+        (changed(28, &[0, 0, 0, 0, 0, 0x40, 0, 0]), &way_back),
         (one_route, &way_back),
     ] {
         folder.write("state/state.db", &bytes).fails("run -c hub.toml --seconds 1", 1, phrases);

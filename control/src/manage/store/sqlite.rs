@@ -72,10 +72,10 @@ impl Sqlite {
         // The one before us may still be ending.
         self.connection.busy_timeout(Duration::from_secs(2))?;
         ensure!(number("application_id")? == APPLICATION, "it is not a state of gsehub");
-        // A rollback journal, as a damaged write-ahead log would be passed over in silence.
+        // A commit, even of nothing, would rewrite a damaged header.
         self.connection.execute_batch(
-            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = FULL;
-             PRAGMA temp_store = MEMORY; BEGIN EXCLUSIVE; COMMIT;",
+            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY;
+             BEGIN EXCLUSIVE; ROLLBACK;",
         )?;
         Ok(number("user_version")?)
     }
@@ -123,6 +123,9 @@ impl Sqlite {
         }
         ensure!(edits.is_empty() || stored.takeover.is_some(), "a record is missing");
         stored.objects = Edits(edits.into_iter().collect()).into();
+        drop(rows);
+        // A rollback journal, as a damaged write-ahead log would be passed over in silence. Only now, as this may write.
+        self.connection.execute_batch("PRAGMA journal_mode = TRUNCATE")?;
         Ok(stored)
     }
 }
