@@ -1,6 +1,6 @@
 //! Schedules and encapsulates in one step (GOST R 56451 annex A). `docs/scheduler.md` explains it.
 //!
-//! Packets wait per terminal and class. When the symbol clock allows a frame, [`shares`] says whose
+//! Packets wait per terminal and class. When the symbol clock allows a frame, `shares` says whose
 //! turn it is, and that terminal's packets are *admitted* to the lane of its MODCOD, until a lane
 //! holds a frame or a wait limit is due. Only then do they become GSE.
 

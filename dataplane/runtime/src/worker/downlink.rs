@@ -29,6 +29,7 @@ impl Downlink {
     }
 
     #[inline]
+    #[allow(clippy::redundant_closure, reason = "a call through a reference is not inlined")]
     pub(super) fn handle(&mut self, arrival: Arrival<'_>, mut deliver: impl FnMut(Received<'_>)) {
         let each = |frame: Frame<'_>| {
             self.cni_db = frame.adaptation.cni_db().or(self.cni_db);
