@@ -3,7 +3,7 @@
 use std::alloc::System;
 use std::fmt::Write;
 
-use gsehub_benches::{noise, processor, race};
+use gsehub_benches::{MODCODS, noise, processor, race};
 use gsehub_engine::Nanos;
 use gsehub_engine::classify::Class;
 use gsehub_engine::queue::{Arrival, Packet};
@@ -17,17 +17,6 @@ use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
 #[global_allocator]
 static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
-const MODCODS: [&str; 9] = [
-    "QPSK 1/2",
-    "QPSK 2/3",
-    "QPSK 5/6",
-    "8PSK 2/3",
-    "8PSK 3/4",
-    "16APSK 3/4",
-    "16APSK 5/6",
-    "32APSK 4/5",
-    "32APSK 9/10",
-];
 const IMIX: [usize; 12] = [46, 576, 46, 46, 576, 46, 1500, 46, 576, 46, 46, 576];
 const BURST: usize = 32;
 /// The packets of one timed call.

@@ -9,7 +9,7 @@ mod traffic;
 
 pub use figures::*;
 pub use timing::{Lap, Spread, Timing, race, race_laps};
-pub use traffic::{Size, noise};
+pub use traffic::{MODCODS, Size, noise};
 
 pub fn processor() -> String {
     let info = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();

@@ -1,10 +1,22 @@
-//! The sizes of packets, and repeatable noise.
+//! The sizes of packets, the MODCODs of terminals, and repeatable noise.
 
 use std::fmt;
 
 /// The header and the FCS.
 const ETHERNET_OVERHEAD: u16 = 18;
 const IMIX: [u16; 12] = [46, 46, 46, 46, 46, 46, 46, 576, 576, 576, 576, 1500];
+
+pub const MODCODS: &[&str] = &[
+    "QPSK 1/2",
+    "QPSK 2/3",
+    "QPSK 5/6",
+    "8PSK 2/3",
+    "8PSK 3/4",
+    "16APSK 3/4",
+    "16APSK 5/6",
+    "32APSK 4/5",
+    "32APSK 9/10",
+];
 
 /// Of Ethernet frames.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -8,17 +8,6 @@ use super::JUMBO_MTU;
 use super::packets::{HUB_MAC, TESTER_MAC, address, label};
 
 pub const TERMINALS: u32 = 4096;
-pub const MODCODS: &[&str] = &[
-    "QPSK 1/2",
-    "QPSK 2/3",
-    "QPSK 5/6",
-    "8PSK 2/3",
-    "8PSK 3/4",
-    "16APSK 3/4",
-    "16APSK 5/6",
-    "32APSK 4/5",
-    "32APSK 9/10",
-];
 /// So fast that the symbol clock holds nothing up.
 pub const UNPACED: &str = "symbol_rate = '1000 Gsps'";
 const GROUPS: u32 = 8;

@@ -16,11 +16,11 @@ use gsehub_runtime::spec::Spec;
 use gsehub_runtime::{Crank, Hub};
 use gsehub_wire::net::{ethernet, udp};
 
-use super::hubs::{self, FEW_BUFFERS, MODCODS, Sender, TERMINALS, UNPACED};
+use super::hubs::{self, FEW_BUFFERS, Sender, TERMINALS, UNPACED};
 use super::packets::{Demodulator, HUB_MAC, Traffic, label, terminal_of};
 use super::{Burst, JUMBO_MTU, Pools, Rig, drain, start};
 use crate::timing::laps_for;
-use crate::{Lap, Row, Scaling, Size, race_laps};
+use crate::{Lap, MODCODS, Row, Scaling, Size, race_laps};
 
 const BATCH: u64 = 128;
 /// The packets that are checked byte by byte, and whose frames the receiving hub gets again and again.

@@ -10,10 +10,10 @@ use gsehub_wire::modcod::{Modcod, ModcodName};
 use hdrhistogram::Histogram;
 use serde::Deserialize;
 
-use super::hubs::{FEW_BUFFERS, MODCODS, Sender, TERMINALS, UNPACED};
+use super::hubs::{FEW_BUFFERS, Sender, TERMINALS, UNPACED};
 use super::packets::{Demodulator, Traffic, stamp_of};
 use super::{Burst, JUMBO_MTU, Pools, Rig, drain, start};
-use crate::{FullCarrier, Latency, Size, Throughput};
+use crate::{FullCarrier, Latency, MODCODS, Size, Throughput};
 
 /// A carrier's queues, a port's ring, and the caches.
 pub(super) const MANY_BUFFERS: u32 = 24_575;
