@@ -15,12 +15,14 @@ fn change(lab: &mut Lab, change: serde_json::Value) -> Result<Reply, Error> {
     lab.hub.execute(serde_json::from_value::<Command>(command).unwrap())
 }
 
-/// Whatever was stuck, traffic flows again.
+/// Whatever was stuck, traffic flows again within a second.
 fn assert_recovers(lab: &mut Lab) {
+    let start = std::time::Instant::now();
     eventually("traffic to flow again", || {
         lab.send("core", &to_ship(77));
         std::iter::from_fn(|| lab.try_next_on_air()).find(|pdu| pdu.data.len() == 28 + 77)
     });
+    assert!(start.elapsed().as_secs() == 0, "{:?}", start.elapsed());
 }
 
 #[test]
