@@ -26,11 +26,19 @@ impl Input {
     pub fn new(size: Size) -> Self {
         let lengths = size.lengths(INPUT_BYTES / size.mean_len());
         let total = lengths.iter().copied().map(usize::from).sum();
-        Self { bytes: noise(1).map(|number| number as u8).take(total).collect(), lengths }
+        let mut bytes: Vec<u8> = noise(1).map(|number| number as u8).take(total).collect();
+        let mut rest = &mut bytes[..];
+        for len in &lengths {
+            // A section leaves it to IP to say where its packet ends.
+            let [high, low] = len.to_be_bytes();
+            rest.split_off_mut(..(*len).into()).expect("bytes for every packet")[..4]
+                .copy_from_slice(&[0x45, 0, high, low]);
+        }
+        Self { bytes, lengths }
     }
 
     /// Each has another six-byte label than the one before, so that none is re-used.
-    fn pdus(&self) -> Vec<Pdu<'_>> {
+    pub(crate) fn pdus(&self) -> Vec<Pdu<'_>> {
         let mut bytes = &self.bytes[..];
         let pdu = |(index, &len): (usize, &u16)| Pdu {
             protocol: 0x0800,
@@ -59,7 +67,7 @@ pub fn measure(size: Size) -> anyhow::Result<[Row; 2]> {
     let mut sender = Sender::new(SenderOptions::default(), simd);
     let [copy_in, encap] = race(
         pdus.len(),
-        [&mut || copy_into(black_box(&pdus), black_box(&mut plain)), &mut || {
+        [&mut || copy_into(black_box(&pdus), black_box(plain.as_flattened_mut())), &mut || {
             _ = encapsulate(&mut sender, black_box(&pdus), black_box(&mut frames))
         }],
     );
@@ -69,7 +77,13 @@ pub fn measure(size: Size) -> anyhow::Result<[Row; 2]> {
     let [copy_out, decap] = race(
         pdus.len(),
         [
-            &mut || copy_out_of(black_box(&plain), black_box(&input.lengths), black_box(&mut copied)),
+            &mut || {
+                copy_out_of(
+                    black_box(plain.as_flattened()),
+                    black_box(&input.lengths),
+                    black_box(&mut copied),
+                )
+            },
             &mut || decapsulate(&mut receiver, simd, black_box(&frames), black_box(&mut decapsulated)),
         ],
     );
@@ -85,16 +99,14 @@ pub fn measure(size: Size) -> anyhow::Result<[Row; 2]> {
 }
 
 #[inline(never)]
-fn copy_into(pdus: &[Pdu<'_>], frames: &mut [FrameBuffer]) {
-    let mut rest = frames.as_flattened_mut();
+pub(crate) fn copy_into(pdus: &[Pdu<'_>], mut rest: &mut [u8]) {
     for pdu in pdus {
         rest.split_off_mut(..pdu.data.len()).expect("room").copy_from_slice(pdu.data);
     }
 }
 
 #[inline(never)]
-fn copy_out_of(frames: &[FrameBuffer], lengths: &[u16], mut output: &mut [u8]) {
-    let mut rest = frames.as_flattened();
+pub(crate) fn copy_out_of(mut rest: &[u8], lengths: &[u16], mut output: &mut [u8]) {
     for len in lengths.iter().map(|&len| usize::from(len)) {
         output.split_off_mut(..len).expect("room").copy_from_slice(rest.split_off(..len).expect("input"));
     }

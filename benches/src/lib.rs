@@ -6,6 +6,7 @@ mod figures;
 pub mod rig;
 mod timing;
 mod traffic;
+pub mod transport;
 
 pub use figures::*;
 pub use timing::{Lap, Spread, Timing, race, race_laps};

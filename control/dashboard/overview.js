@@ -8,6 +8,7 @@ import { badge, card, empty, figure, html, number, table, update } from "./dom.j
 /**
  * @typedef {object} Carrier
  * @property {number} symbol_rate
+ * @property {boolean} is_transport_stream
  * @property {number} terminals
  * @property {number} stale_links
  * @property {Record<string, number>} air_time_percent_by_modcod
@@ -69,7 +70,7 @@ function airTime(shares) {
 }
 
 /** @type {(entry: [string, Carrier]) => HTMLElement} */
-function carrierRow([name, { symbol_rate, series, air_time_percent_by_modcod }]) {
+function carrierRow([name, { symbol_rate, is_transport_stream, series, air_time_percent_by_modcod }]) {
   /** @type {(of: (point: Point) => number | null) => [number, number | null][]} */
   const line = (of) => series.map((point) => [point.time, of(point)]);
   const shares = lineChart(
@@ -86,7 +87,7 @@ function carrierRow([name, { symbol_rate, series, air_time_percent_by_modcod }])
   return html(
     "div",
     { class: "row" },
-    card(`Carrier ${name}`, `${symbol_rate / 1e6} Msps`, shares),
+    card(`Carrier ${name}`, `${symbol_rate / 1e6} ${is_transport_stream ? "Mbit/s" : "Msps"}`, shares),
     card("Throughput", name, rate),
     card("Air time by MODCOD", "last 10 s", airTime(air_time_percent_by_modcod)),
   );

@@ -49,9 +49,9 @@ enum Command {
     Doctor(doctor::Args),
     /// Validate a configuration, and print what each carrier can carry
     Check(check::Args),
-    /// Pack the IP packets of a capture into baseband frames
+    /// Pack the IP packets of a capture into baseband frames or a transport stream
     Encap(encap::Args),
-    /// Unpack baseband frames into a capture of their packets
+    /// Unpack baseband frames or a transport stream into a capture of their packets
     Decap(decap::Args),
     /// Tell what a file holds, and what is wrong with it
     Inspect(inspect::Args),

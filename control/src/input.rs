@@ -11,8 +11,8 @@ use serde::Serialize;
 
 use crate::output::is_standard_stream;
 
-/// Three packets of a transport stream.
-const HEAD_LEN: u64 = 3 * 188;
+/// Enough to tell text from other bytes.
+const HEAD_LEN: u64 = 512;
 const BUFFER_LEN: usize = 1 << 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -20,8 +20,11 @@ const BUFFER_LEN: usize = 1 << 16;
 pub enum Container {
     Pcap,
     Pcapng,
-    /// Anything else, which may be frames back to back.
+    /// Anything else, which may be frames back to back, until it turns out to be one of the next.
     Raw,
+    Ts,
+    /// Sections or SNDUs, back to back.
+    Units,
 }
 
 pub struct Input {
@@ -73,11 +76,6 @@ impl Input {
         if let Some((_, tool)) = archives.iter().find(|(magic, _)| head.starts_with(magic)) {
             bail!(
                 "{name} is compressed, and only gzip is read directly; pipe it in: `{tool} FILE | gsehub ... -`"
-            );
-        }
-        if head.len() as u64 == HEAD_LEN && head.iter().step_by(188).all(|&byte| byte == 0x47) {
-            bail!(
-                "{name} is an MPEG-2 transport stream, which this version does not read; give it a capture or baseband frames"
             );
         }
         let is_text = head.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace());

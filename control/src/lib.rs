@@ -1,6 +1,7 @@
 //! The `gsehub` program. It is a library only so that tests and fuzzers can reach its parsers.
 #![doc(hidden)]
 
+pub mod analyse;
 pub mod capture;
 pub mod cli;
 mod commands;
@@ -18,5 +19,6 @@ mod signals;
 pub mod simulate;
 mod spreadsheet;
 mod table;
+mod ts_reader;
 
 pub use commands::ctl::import::Sheet;

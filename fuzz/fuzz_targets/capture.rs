@@ -14,7 +14,7 @@ impl Observer for Checks {
     }
 
     fn pdu(&mut self, _: u64, pdu: Received<'_>) -> anyhow::Result<()> {
-        assert!(pdu.payload.data.len() <= 65_533);
+        assert!(pdu.payload.data.len() <= gsehub_wire::mpe::MAX_JOINED_LEN);
         Ok(())
     }
 }

@@ -115,7 +115,7 @@ fn change(spec: &Spec, step: u64, dice: u64) -> anyhow::Result<Change> {
     if let 20 | 28 = step % 240 {
         let mut carrier = spec.carriers["0"].clone();
         if step % 240 == 20 {
-            carrier.symbol_rate = "500 Msps".parse()?;
+            carrier.symbol_rate = Some("500 Msps".parse()?);
         }
         change.carriers.insert("0".into(), Some(carrier));
     }

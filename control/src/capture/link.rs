@@ -32,6 +32,11 @@ pub struct Captured<'a> {
 }
 
 impl<'a> Captured<'a> {
+    /// The same at another time.
+    pub fn at(self, time: Nanos) -> Self {
+        Self { time, ..self }
+    }
+
     /// The Ethernet frame, without its FCS, and without padding after an IP packet.
     pub fn frame(&self) -> Option<&'a [u8]> {
         let whole = self.whole?;

@@ -40,17 +40,22 @@ fn in_ethernet(ethertype: u16, body: &[u8]) -> Vec<u8> {
     [&header, body].concat()
 }
 
+fn in_udp(prefix: &[u8], payload: &[u8]) -> Vec<u8> {
+    let mut packet = [&vec![0; FRAME_FLOW.headers_len()], prefix, payload].concat();
+    FRAME_FLOW.write(&mut packet, 0, udp::Checksum::Computed);
+    in_ethernet(ethernet::IPV4, &packet)
+}
+
 pub fn write(Captured { time, sight, bytes, missed }: &Captured, file: &mut Vec<u8>) {
     let frame = match *sight {
         Sight::Packet { protocol: extension::BRIDGED } => bytes.clone(),
         Sight::Packet { protocol } => in_ethernet(protocol, bytes),
         Sight::Frame { acm } => {
-            let mut packet =
-                [&vec![0; FRAME_FLOW.headers_len() + Framing::L2.prefix_len()], &bytes[..]].concat();
-            Framing::L2.write(&mut packet[FRAME_FLOW.headers_len()..], acm, 0);
-            FRAME_FLOW.write(&mut packet, 0, udp::Checksum::Computed);
-            in_ethernet(ethernet::IPV4, &packet)
+            let mut prefix = vec![0; Framing::L2.prefix_len()];
+            Framing::L2.write(&mut prefix, acm, 0);
+            in_udp(&prefix, bytes)
         }
+        Sight::TransportPackets => in_udp(&[], bytes),
         Sight::Drop { .. } => ip::Packet::parse(bytes)
             .map_or_else(|_| bytes.clone(), |packet| in_ethernet(packet.ethertype(), bytes)),
     };

@@ -33,7 +33,9 @@ pub struct Report {
 #[derive(Serialize)]
 struct Carrier {
     standard: Standard,
+    /// For a plain transport stream, whose symbols are bits, it is `bit_rate`.
     symbol_rate: u64,
+    bit_rate: Option<u64>,
     bandwidth_hz: u64,
     pilots: bool,
     terminals: usize,
@@ -92,7 +94,8 @@ pub fn run(args: &Args) -> anyhow::Result<Report> {
 
 impl Carrier {
     fn new(spec: &CarrierSpec, summary: &CarrierSummary) -> Self {
-        let rate = spec.symbol_rate.0.get() as f64;
+        let bit_rate = spec.bit_rate.map(|rate| rate.0.get());
+        let rate = summary.symbols_per_second as f64;
         let efficiency = |modcod: &Modcod| modcod.efficiency(spec.pilots);
         let (ladder, mut modcods) = (&summary.ladder, summary.ladder.allowed().to_vec());
         modcods.sort_by(|a, b| efficiency(a).total_cmp(&efficiency(b)));
@@ -120,15 +123,20 @@ impl Carrier {
         };
         Self {
             standard: spec.standard,
-            symbol_rate: spec.symbol_rate.0.get(),
-            bandwidth_hz: (rate * (1.0 + spec.roll_off.factor())).round() as u64,
+            symbol_rate: summary.symbols_per_second,
+            bit_rate,
+            bandwidth_hz: if bit_rate.is_some() {
+                0
+            } else {
+                (rate * (1.0 + spec.roll_off.factor())).round() as u64
+            },
             pilots: spec.pilots,
             terminals,
             adaptive_terminals: summary.adaptive,
-            shared_bits_per_second: (terminals > 0).then_some((rate * shared) as u64),
+            shared_bits_per_second: bit_rate.or((terminals > 0).then_some((rate * shared) as u64)),
             committed_percent: 100.0 * summary.committed[0],
             committed_percent_at_worst: 100.0 * summary.committed[1],
-            modcods: modcods.iter().map(capacity).collect(),
+            modcods: modcods.iter().filter(|_| bit_rate.is_none()).map(capacity).collect(),
         }
     }
 }
@@ -142,6 +150,16 @@ impl fmt::Display for Report {
             "The configuration is valid. Back end: {backend}; ports: {ports}; receivers: {receivers}; terminals: {terminals}."
         )?;
         for (name, carrier) in &self.carriers {
+            if let Some(rate) = carrier.bit_rate {
+                writeln!(
+                    out,
+                    "\nCarrier {name}: a transport stream of {} Mbit/s, for {} terminals, whose committed rates take {:.1}% of it.",
+                    mega(rate),
+                    carrier.terminals,
+                    carrier.committed_percent
+                )?;
+                continue;
+            }
             let pilots = if carrier.pilots { "with" } else { "without" };
             writeln!(
                 out,

@@ -3,30 +3,39 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use anyhow::ensure;
 use gsehub_engine::Nanos;
-use gsehub_engine::reassemble::{Received, ReceiverCounters};
+use gsehub_engine::reassemble::{DataPid, Received, ReceiverCounters};
 use gsehub_wire::bbframe::{BbHeader, Frame, Framing, RollOffReader, StreamFormat};
 use gsehub_wire::counters::Counted;
 use gsehub_wire::gse::{Label, extension};
 use gsehub_wire::modcod::Modcod;
 use gsehub_wire::net::ethernet;
+use gsehub_wire::ts::PacketBytes;
 use gsehub_wire::{DropReason, Quirk};
 use serde::Serialize;
 
 use super::decap::Source;
+use super::encap::{Comparison, Cost};
+use crate::analyse::{self, Analyser};
 use crate::capture::Captured;
-use crate::decode::{Decoded, Observer};
+use crate::decode::{Decoded, Observer, TsOrigin};
 use crate::input::{Container, Input};
 use crate::report::overhead_percent;
 
 /// Those beyond are counted together.
 const MAX_LABELS: usize = 100_000;
+/// Those beyond are left out, with a warning.
+const MAX_TRANSPORT_STREAMS: usize = 16;
 const SHOWN_ROWS: usize = 12;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     #[command(flatten)]
     source: Source,
+    /// Encapsulate the IP packets of a capture in GSE, ULE, MPE and ATSC, to any --label, and give the overhead of each
+    #[arg(long)]
+    compare: bool,
 }
 
 #[derive(Default)]
@@ -40,6 +49,9 @@ struct Census {
     /// `None` stands for all that found no room.
     labels: BTreeMap<Option<Label>, Traffic>,
     protocols: BTreeMap<u16, Traffic>,
+    analysers: BTreeMap<TsOrigin, Analyser>,
+    has_more_streams: bool,
+    comparison: Option<Comparison>,
 }
 
 /// Of one stream.
@@ -65,6 +77,20 @@ impl Traffic {
 impl Observer for Census {
     fn record(&mut self, record: &Captured<'_>) {
         record.packet.inspect(|packet| self.ip.add(packet.bytes()));
+        self.comparison.iter_mut().for_each(|comparison| comparison.push(*record));
+    }
+
+    fn packet(&mut self, origin: TsOrigin, packet: &PacketBytes) -> anyhow::Result<()> {
+        if self.analysers.len() < MAX_TRANSPORT_STREAMS || self.analysers.contains_key(&origin) {
+            self.analysers.entry(origin).or_default().packet(packet);
+        } else {
+            self.has_more_streams = true;
+        }
+        Ok(())
+    }
+
+    fn section(&mut self, section: &[u8]) {
+        self.analysers.entry(TsOrigin::default()).or_default().section(section);
     }
 
     fn frame(&mut self, frame: &Frame<'_>) {
@@ -112,6 +138,12 @@ pub struct Report {
     skipped_bytes: u64,
     /// The part of the GSE frames, BBHEADERs included, that is not delivered PDU.
     overhead_percent: Option<f64>,
+    /// From one packet of a plain transport stream to the next.
+    packet_bytes: Option<usize>,
+    data_pids: Vec<DataPid>,
+    transport_streams: Vec<analyse::Report>,
+    /// Only with `--compare`.
+    compare: Option<Vec<Cost>>,
     problems: Vec<String>,
 }
 
@@ -137,11 +169,29 @@ struct ModcodUse {
     fill_percent: f64,
 }
 
-pub fn run(Args { source }: &Args) -> anyhow::Result<Report> {
-    let (input, mut census) = (Input::open(&source.input)?, Census::default());
-    let container = input.container;
+pub fn run(Args { source, compare }: &Args) -> anyhow::Result<Report> {
+    let input = Input::open(&source.input)?;
+    let comparison = compare.then(|| Comparison::new(source.label.first().copied().unwrap_or(Label::NONE)));
+    let (name, container, mut census) =
+        (input.name.clone(), input.container, Census { comparison, ..Census::default() });
     let decoded = source.decode(input, &mut census)?;
-    let problems = problems(&decoded, &census);
+    ensure!(
+        !compare || census.ip.count > 0,
+        "--compare needs a capture of IP packets, and {name} has none; `gsehub decap` makes one"
+    );
+    let container = match container {
+        Container::Raw if decoded.is_units => Container::Units,
+        Container::Raw if decoded.packet_stride.is_some() => Container::Ts,
+        other => other,
+    };
+    let report = |(&origin, analyser): (&TsOrigin, &Analyser)| {
+        let data_pids =
+            || decoded.data_pids.iter().filter(|data| data.isi == origin.isi && !origin.is_concat);
+        analyser.report(origin, |pid| data_pids().find(|data| data.pid == pid).map(|data| data.encapsulation))
+    };
+    let transport_streams: Vec<_> = census.analysers.iter().map(report).collect();
+    let mut problems = problems(&decoded, &census);
+    problems.extend(transport_streams.iter().flat_map(analyse::Report::problems));
 
     let gse = census
         .streams
@@ -189,20 +239,31 @@ pub fn run(Args { source }: &Args) -> anyhow::Result<Report> {
             .iter()
             .map(|(&protocol, &traffic)| (protocol_name(protocol), traffic))
             .collect(),
-        overhead_percent: (gse_bytes > 0 && decoded.counters.pdus > 0)
+        overhead_percent: (gse_bytes > 0 && decoded.counters.pdus > 0 && decoded.data_pids.is_empty())
             .then(|| overhead_percent(decoded.counters.bytes, gse_bytes)),
         counters: decoded.counters,
         skipped_bytes: decoded.skipped_bytes,
+        packet_bytes: decoded.packet_stride,
+        data_pids: Vec::from_iter(decoded.data_pids),
+        transport_streams,
+        compare: census.comparison.map(Comparison::finish),
         problems,
     })
 }
 
 fn problems(decoded: &Decoded, census: &Census) -> Vec<String> {
     let mut problems = decoded.problems();
-    if decoded.counters.frames == 0 && decoded.counters.drops[DropReason::FrameTruncated] == 0 {
+    let ReceiverCounters { frames, ts_packets, drops, .. } = &decoded.counters;
+    if frames + ts_packets + drops[DropReason::FrameTruncated] == 0
+        && !decoded.is_units
+        && census.comparison.is_none()
+    {
         let advice =
             if census.ip.count > 0 { "; `gsehub encap` would pack its IP packets into some" } else { "" };
         problems.push(format!("there are no baseband frames in this capture{advice}"));
+    }
+    if census.has_more_streams {
+        problems.push(format!("only the first {MAX_TRANSPORT_STREAMS} transport streams are described; choose with --isi or --port"));
     }
     if census.unknown_modcods > 0 {
         problems.push(format!(
@@ -237,6 +298,7 @@ fn protocol_name(protocol: u16) -> String {
         ethernet::IPV4 => "IPv4".into(),
         ethernet::IPV6 => "IPv6".into(),
         extension::BRIDGED => "bridged Ethernet".into(),
+        extension::TS_CONCAT => "TS-Concat".into(),
         other => format!("{other:#06x}"),
     }
 }
@@ -246,6 +308,16 @@ impl fmt::Display for Report {
         let Traffic { count, bytes } = self.ip_packets;
         match self.container {
             Container::Raw => writeln!(out, "File       frames back to back"),
+            Container::Units => writeln!(out, "File       sections or SNDUs, back to back"),
+            Container::Ts => {
+                let wrapped =
+                    if self.counters.frames > 0 { ", in which a tuner card has wrapped frames" } else { "" };
+                writeln!(
+                    out,
+                    "File       transport stream of {}-byte packets{wrapped}",
+                    self.packet_bytes.unwrap_or(0)
+                )
+            }
             _ if self.bare_gse => writeln!(out, "File       capture of {} bare GSE packets", self.records),
             Container::Pcap => {
                 writeln!(out, "File       pcap, {} records; {count} IP packets, {bytes} bytes", self.records)
@@ -293,6 +365,11 @@ impl fmt::Display for Report {
             "Tolerated",
             notes.map(|(quirk, count)| format!("{count} times {}. {}", quirk.name(), quirk.meaning())),
         )?;
+        self.transport_streams.iter().try_for_each(|stream| stream.fmt(out))?;
+        self.compare.iter().try_for_each(|costs| Cost::table(costs).fmt(out))?;
+        if !self.transport_streams.is_empty() || self.compare.is_some() {
+            writeln!(out)?;
+        }
         if self.problems.is_empty() {
             return writeln!(out, "Problems   none");
         }

@@ -1,11 +1,12 @@
-//! The deframer and the receiver of one source of frames.
+//! The decoder of one source of frames or transport packets.
 
-use gsehub_engine::reassemble::{Receiver, ReceiverConfig};
+use gsehub_engine::reassemble::{Decoder, Received, ReceiverConfig, ReceiverCounters, Sink};
 use gsehub_wire::Simd;
-use gsehub_wire::bbframe::{BbHeader, Deframer, Frame, MAX_DATA_FIELD};
-use gsehub_wire::gse::LabelFilter;
+use gsehub_wire::bbframe::{BbHeader, Frame, MAX_DATA_FIELD};
+use gsehub_wire::gse::{LabelFilter, extension};
+use gsehub_wire::ts::{PacketBytes, Units};
 
-use super::{Context, Options};
+use super::{Context, Options, TsOrigin};
 
 #[derive(Debug, Clone, Copy)]
 pub enum Piece<'a> {
@@ -15,74 +16,118 @@ pub enum Piece<'a> {
     Gap,
     /// GSE packets with no frame around them.
     DataField(&'a [u8]),
+    /// One with no transport packets around it.
+    Unit(Units, &'a [u8]),
 }
 
 pub struct Chain {
-    deframer: Deframer,
-    receiver: Receiver,
+    decoder: Decoder,
+    /// Its number among those of the capture.
+    pub flow: usize,
+}
+
+/// Tells the observer what the decoder finds, up to the first error.
+struct Relay<'a, 'b> {
+    context: &'a mut Context<'b>,
+    flow: usize,
+    /// Of the frame at hand.
+    isi: Option<u8>,
+    outcome: anyhow::Result<()>,
+}
+
+impl Relay<'_, '_> {
+    fn tell(&mut self, tell: impl FnOnce(&mut Context<'_>) -> anyhow::Result<()>) {
+        if self.outcome.is_ok() {
+            self.outcome = tell(self.context);
+        }
+    }
+}
+
+impl Sink for Relay<'_, '_> {
+    fn pdu(&mut self, pdu: Received<'_>) {
+        self.context.unmatched.observe_label(pdu.label);
+        self.tell(|context| context.observer.pdu(context.time, pdu));
+        let origin = TsOrigin { flow: self.flow, isi: self.isi, is_concat: true };
+        for packet in
+            pdu.payload.data.as_chunks().0.iter().take_while(|_| pdu.payload.protocol == extension::TS_CONCAT)
+        {
+            self.tell(|context| context.observer.packet(origin, packet));
+        }
+    }
+
+    fn frame(&mut self, frame: &Frame<'_>) {
+        self.isi = Some(frame.header.isi.unwrap_or(0));
+        self.context.observer.frame(frame);
+        self.context.unmatched.observe(frame);
+    }
+
+    fn packet(&mut self, isi: Option<u8>, packet: &PacketBytes) {
+        self.isi = isi;
+        let origin = TsOrigin { flow: self.flow, isi, is_concat: false };
+        self.tell(|context| context.observer.packet(origin, packet));
+    }
+
+    fn progress(&mut self, counters: &ReceiverCounters) {
+        let place = self.context.place.narrowed(counters, self.isi.is_some());
+        self.context.decoded.note_first(&counters.drops, place);
+    }
 }
 
 impl Chain {
     pub fn new(options: &Options) -> Self {
         let config = ReceiverConfig {
             isi: options.isi,
+            pid: options.pid,
             filter: LabelFilter::new(options.labels.iter().copied(), true),
             lenient: options.lenient,
             ..ReceiverConfig::default()
         };
-        Self { deframer: Deframer::new(options.framing), receiver: Receiver::new(config, Simd::detect()) }
+        Self { decoder: Decoder::new(config, options.framing, Simd::detect()), flow: 0 }
     }
 
     pub(super) fn push(&mut self, piece: Piece<'_>, context: &mut Context<'_>) -> anyhow::Result<()> {
-        let mut outcome = Ok(());
-        let mut receive = |frame: Frame<'_>| {
-            if !matches!(piece, Piece::DataField(_)) {
-                context.observer.frame(&frame);
-            }
-            context.unmatched.observe(&frame);
-            self.receiver.handle_frame(&frame, |pdu| {
-                context.unmatched.observe_label(pdu.label);
-                if outcome.is_ok() {
-                    outcome = context.observer.pdu(context.time, pdu);
-                }
-            });
-            let counters = self.receiver.counters();
-            context.decoded.note_first(&counters.drops, context.place.in_frame(counters.frames));
-        };
+        let mut relay = Relay { context, flow: self.flow, isi: None, outcome: Ok(()) };
         match piece {
-            Piece::Datagram(datagram) => self.deframer.push_datagram(datagram, receive),
-            Piece::Bytes(bytes) => self.deframer.push_bytes(bytes, receive),
-            Piece::Gap => self.deframer.finish(receive),
+            Piece::Datagram(datagram) => self.decoder.handle_datagram(datagram, &mut relay),
+            Piece::Bytes(bytes) => self.decoder.handle_bytes(bytes, &mut relay),
+            Piece::Gap => self.decoder.handle_gap(&mut relay),
             Piece::DataField(field) => {
                 let field = &field[..field.len().min(MAX_DATA_FIELD)];
                 let header = BbHeader { data_field_len: field.len() as u16, ..BbHeader::GSE };
-                receive(Frame::parse(&[&header.to_bytes(), field].concat())?);
+                let bytes = [&header.to_bytes(), field].concat();
+                let frame = Frame::parse(&bytes)?;
+                relay.context.unmatched.observe(&frame);
+                self.decoder.receiver_mut().handle_frame(&frame, |pdu| relay.pdu(pdu));
+            }
+            Piece::Unit(units, unit) => {
+                self.decoder.receiver_mut().handle_unit(units, unit, |pdu| relay.pdu(pdu))
             }
         }
-        context.decoded.note_first(&self.deframer.counters().drops, context.place);
-        outcome
+        relay.context.decoded.note_first(&self.decoder.counters().drops, relay.context.place);
+        relay.outcome
     }
 
     pub fn has_delivered(&self) -> bool {
-        self.receiver.counters().pdus > 0
+        self.decoder.receiver().counters().pdus > 0
     }
 
-    /// Ends one source, and is ready for another. A new receiver would do, but the allocator
+    /// Ends one source, and is ready for another. A new decoder would do, but the allocator
     /// clears the memory that it re-uses, which makes all 17 MB of the buffers resident.
     pub(super) fn restart(&mut self, context: &mut Context<'_>) -> anyhow::Result<()> {
         self.push(Piece::Gap, context)?;
-        self.receiver.finish();
-        context.decoded.note_first(&self.receiver.counters().drops, context.place);
-        let deframer = std::mem::replace(&mut self.deframer, Deframer::new(context.options.framing));
-        context.decoded.counters += deframer.counters();
-        context.decoded.skipped_bytes += deframer.counters().skipped_bytes;
+        self.decoder.receiver_mut().finish();
+        let decoded = &mut context.decoded;
+        decoded.note_first(&self.decoder.counters().drops, context.place);
+        decoded.data_pids.extend(self.decoder.receiver().data_pids());
+        decoded.packet_stride = decoded.packet_stride.or(self.decoder.packet_stride());
         Ok(())
     }
 
     /// Adds this chain's counters to those of the input.
     pub(super) fn finish(mut self, context: &mut Context<'_>) -> anyhow::Result<()> {
         self.restart(context)?;
-        context.decoded.counters += self.receiver.counters();
+        context.decoded.counters += &self.decoder.counters();
+        context.decoded.skipped_bytes += self.decoder.skipped_bytes();
         Ok(())
     }
 }

@@ -1,8 +1,9 @@
 //! Decides whether a flow carries frames. Other traffic holds a valid BBHEADER now and then by
-//! chance, so it takes a whole frame that makes sense, or two in a row.
+//! chance, so it takes a whole frame that makes sense, or two in a row. A transport stream will do too.
 
 use gsehub_wire::bbframe::{BbHeader, Frame, Framing, StreamFormat};
 use gsehub_wire::gse::{self, Packet, Split};
+use gsehub_wire::ts;
 
 /// The most of a frame's start that the end of a piece can hold without its BBHEADER being found.
 const TAIL_LEN: usize = 4 + BbHeader::LEN - 1;
@@ -43,7 +44,8 @@ impl Finder {
             return None;
         }
         let is_frame = is_exactly_a_frame(piece);
-        if is_frame && !self.has_header && self.kept.len() > Framing::L3.prefix_len() {
+        let is_after_other_bytes = is_frame && self.kept.len() > Framing::L3.prefix_len();
+        if !self.has_header && (is_after_other_bytes || (!is_frame && ts::is_stream(piece))) {
             return Some(vec![piece.to_vec()]);
         }
         self.kept.extend_from_slice(piece);

@@ -1,4 +1,4 @@
-//! Follows the UDP and TCP flows of a capture that carry frames, in bounded memory.
+//! Follows the UDP and TCP flows of a capture that carry frames or transport packets, in bounded memory.
 
 use gsehub_wire::DropReason;
 use gsehub_wire::net::ip;
@@ -51,7 +51,8 @@ struct Table {
     /// The last is the one heard from most recently.
     flows: Vec<Flow>,
     candidates: Candidates,
-    has_overflowed: bool,
+    /// The flows so far.
+    admitted: usize,
     /// Leftover IP fragments of no known flow.
     stray_fragments: u64,
 }
@@ -93,14 +94,14 @@ impl Table {
         sequencer: Sequencer,
         context: &mut Context<'_>,
     ) -> anyhow::Result<&mut Flow> {
-        let chain = if self.flows.len() == MAX_FLOWS {
-            self.has_overflowed = true;
+        let mut chain = if self.flows.len() == MAX_FLOWS {
             let mut chain = self.flows.remove(0).close(context)?;
             chain.restart(context)?;
             chain
         } else {
             Chain::new(context.options)
         };
+        (chain.flow, self.admitted) = (self.admitted, self.admitted + 1);
         name(&mut context.decoded.flows, key);
         self.flows.push(Flow { key, sequencer, chain });
         Ok(self.latest())
@@ -123,7 +124,7 @@ impl Table {
     }
 
     fn warning(&self) -> Option<String> {
-        if self.has_overflowed {
+        if self.admitted > MAX_FLOWS {
             Some(format!(
                 "more than {MAX_FLOWS} flows carry frames, and the quietest gave way, which loses any PDU it had begun; choose a flow with --port"
             ))

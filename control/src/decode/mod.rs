@@ -1,4 +1,4 @@
-//! From any input to its frames and their PDUs, for `decap` and `inspect`.
+//! From any input to its frames, transport packets and PDUs, for `decap` and `inspect`.
 
 mod candidates;
 mod chain;
@@ -9,14 +9,16 @@ mod tcp;
 mod transport;
 mod unmatched;
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use gsehub_engine::Nanos;
-use gsehub_engine::reassemble::{Received, ReceiverCounters};
+use gsehub_engine::reassemble::{DataPid, Received, ReceiverCounters};
 use gsehub_wire::bbframe::{Frame, Framing, MAX_FRAMED_LEN};
 use gsehub_wire::counters::Counted;
 use gsehub_wire::gse::{self, Label, Split};
-use gsehub_wire::{DropReason, Drops};
+use gsehub_wire::ts::{PacketBytes, Pid, Units};
+use gsehub_wire::{DropReason, Drops, Simd, crc};
 use rustc_hash::FxHashMap;
 
 use crate::capture::{Captured, Packets};
@@ -30,6 +32,7 @@ const PIECE_LEN: usize = 1 << 16;
 #[derive(Debug, Clone, Default)]
 pub struct Options {
     pub isi: Option<u8>,
+    pub pid: Option<Pid>,
     /// With none, every PDU passes. Those for groups always do.
     pub labels: Vec<Label>,
     pub lenient: bool,
@@ -39,9 +42,25 @@ pub struct Options {
     pub port: Option<u16>,
 }
 
+/// Tells the transport streams of an input apart.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TsOrigin {
+    /// Counted from 0, in the order in which they were found.
+    pub flow: usize,
+    /// If it came in baseband frames. A single stream counts as 0.
+    pub isi: Option<u8>,
+    /// It came in PDUs of type TS-Concat.
+    pub is_concat: bool,
+}
+
 pub trait Observer {
     fn record(&mut self, _record: &Captured<'_>) {}
     fn frame(&mut self, _frame: &Frame<'_>) {}
+    fn packet(&mut self, _origin: TsOrigin, _packet: &PacketBytes) -> anyhow::Result<()> {
+        Ok(())
+    }
+    /// Of a file of sections.
+    fn section(&mut self, _section: &[u8]) {}
     /// `time` is that of the record which completed it.
     fn pdu(&mut self, time: Nanos, pdu: Received<'_>) -> anyhow::Result<()>;
 }
@@ -52,14 +71,16 @@ enum Place {
     Record(u64),
     Before(u64),
     Frame { number: u64, before: u64 },
+    Packet(u64),
     End,
 }
 
 impl Place {
-    /// A file of frames has no records, so the frame's number narrows the place down.
-    fn in_frame(self, number: u64) -> Self {
+    /// A file without records has the number of the frame or packet to narrow the place down.
+    fn narrowed(self, counters: &ReceiverCounters, is_in_frame: bool) -> Self {
         match self {
-            Self::Before(before) => Self::Frame { number, before },
+            Self::Before(before) if is_in_frame => Self::Frame { number: counters.frames, before },
+            Self::Before(_) => Self::Packet(counters.ts_packets),
             other => other,
         }
     }
@@ -71,6 +92,7 @@ impl fmt::Display for Place {
             Self::Record(number) => write!(out, "in record {number}"),
             Self::Before(byte) => write!(out, "in the 64 KiB before byte {byte}"),
             Self::Frame { number, before } => write!(out, "in frame {number}, {}", Self::Before(*before)),
+            Self::Packet(number) => write!(out, "in transport packet {number}"),
             Self::End => write!(out, "at the end"),
         }
     }
@@ -87,11 +109,18 @@ pub struct Decoded {
     /// Those that [`Options::port`] passed over, until it matched one.
     pub flows_on_other_ports: Vec<String>,
     pub counters: ReceiverCounters,
+    pub data_pids: BTreeSet<DataPid>,
+    /// The bytes from one transport packet to the next, outside frames.
+    pub packet_stride: Option<usize>,
+    /// The file holds sections or SNDUs, back to back.
+    pub is_units: bool,
     /// Bytes that were no part of a frame.
     pub skipped_bytes: u64,
     /// What is wrong with the file itself, or with the filters for it.
     pub file_warnings: Vec<String>,
     first_drops: FxHashMap<DropReason, Place>,
+    /// Of the drops that were last looked through.
+    noted_total: u64,
 }
 
 impl Decoded {
@@ -110,10 +139,18 @@ impl Decoded {
         let ReceiverCounters { frames, pdus, drops, .. } = &self.counters;
         let filtered = drops[DropReason::StreamFiltered] + drops[DropReason::LabelFiltered];
         let starts = frames + drops[DropReason::FrameTruncated];
-        pdus + filtered == 0 && self.skipped_bytes > starts * MAX_FRAMED_LEN as u64
+        pdus + filtered == 0
+            && self.packet_stride.is_none()
+            && self.skipped_bytes > starts * MAX_FRAMED_LEN as u64
     }
 
     fn note_first(&mut self, drops: &Drops, place: Place) {
+        // A file has one source, whose total shows any change.
+        if matches!(place, Place::Packet(_))
+            && std::mem::replace(&mut self.noted_total, drops.total()) == self.noted_total
+        {
+            return;
+        }
         for (reason, _) in drops.iter() {
             self.first_drops.entry(reason).or_insert(place);
         }
@@ -144,18 +181,39 @@ pub fn decode(input: Input, options: &Options, observer: &mut dyn Observer) -> a
     } else {
         decode_capture(input, &mut context)
     }?;
-    context.decoded.file_warnings.extend(context.unmatched.warning());
+    context.decoded.file_warnings.extend(context.unmatched.warning(&context.decoded.data_pids));
     Ok(context.decoded)
 }
 
 fn decode_bytes(mut input: Input, context: &mut Context<'_>) -> anyhow::Result<()> {
-    let (mut chain, mut bytes, mut has_more) = (Chain::new(context.options), Vec::new(), true);
-    while has_more {
-        bytes.clear();
-        has_more = input.append(&mut bytes, PIECE_LEN)?;
+    let (mut chain, mut bytes) = (Chain::new(context.options), Vec::new());
+    let mut has_more = input.append(&mut bytes, PIECE_LEN)?;
+    let units = [Units::Sections, Units::Sndus].into_iter().find(|units| {
+        let first = units.stated_len(&bytes).and_then(|len| bytes.get(..len));
+        first.is_some_and(|unit| unit.len() > 8 && crc::is_sealed(Simd::detect(), unit))
+    });
+    loop {
         context.place = Place::Before(input.position);
-        chain.push(Piece::Bytes(&bytes), context)?;
+        let mut rest = &bytes[..];
+        match units {
+            None => chain.push(Piece::Bytes(std::mem::take(&mut rest)), context)?,
+            Some(units) => {
+                while let Some(unit) = units.stated_len(rest).and_then(|len| rest.split_off(..len)) {
+                    if units == Units::Sections {
+                        context.observer.section(unit);
+                    }
+                    chain.push(Piece::Unit(units, unit), context)?;
+                }
+            }
+        }
+        bytes.drain(..bytes.len() - rest.len());
+        if !has_more {
+            break;
+        }
+        has_more = input.append(&mut bytes, PIECE_LEN)?;
     }
+    context.decoded.is_units = units.is_some();
+    context.decoded.counters.drops.add(DropReason::Unfinished, (!bytes.is_empty()).into());
     context.place = Place::End;
     context.decoded.file_warnings.extend(input.damage);
     chain.finish(context)

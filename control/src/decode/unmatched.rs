@@ -1,9 +1,11 @@
-//! What an input offers, for when `--isi` or `--label` matches none of it.
+//! What an input offers, for when `--isi`, `--pid` or `--label` matches none of it.
 
 use std::collections::BTreeSet;
 
+use gsehub_engine::reassemble::DataPid;
 use gsehub_wire::bbframe::Frame;
 use gsehub_wire::gse::{self, Label, LabelField, Packet, Split};
+use gsehub_wire::ts::Pid;
 
 use super::Options;
 use super::finder::gse_packets;
@@ -15,6 +17,7 @@ const MAX_LABELS: usize = 1000;
 pub struct Unmatched {
     isi: Option<u8>,
     isi_matched: bool,
+    pid: Option<Pid>,
     /// Emptied by the first match.
     labels: Vec<Label>,
     other_streams: BTreeSet<u8>,
@@ -23,7 +26,7 @@ pub struct Unmatched {
 
 impl Unmatched {
     pub fn new(options: &Options) -> Self {
-        Self { isi: options.isi, labels: options.labels.clone(), ..Self::default() }
+        Self { isi: options.isi, pid: options.pid, labels: options.labels.clone(), ..Self::default() }
     }
 
     pub fn observe(&mut self, frame: &Frame<'_>) {
@@ -55,9 +58,15 @@ impl Unmatched {
         }
     }
 
-    pub fn warning(&self) -> Option<String> {
+    pub fn warning(&self, data_pids: &BTreeSet<DataPid>) -> Option<String> {
         if !self.isi_matched && !self.other_streams.is_empty() {
             Some(format!("no frame matches --isi; the input has ISI {}", first_few(&self.other_streams)))
+        } else if self.pid.is_some_and(|pid| data_pids.iter().all(|found| found.pid != pid)) {
+            let pids = first_few(data_pids.iter().map(|found| found.pid));
+            Some(format!(
+                "no IP was found on --pid; the input has it on {}",
+                if pids.is_empty() { "no PID" } else { &pids }
+            ))
         } else if !self.labels.is_empty() && !self.other_labels.is_empty() {
             Some(format!("no PDU matches --label; the input has {}", first_few(&self.other_labels)))
         } else {

@@ -104,6 +104,9 @@ pub const METRICS: &[Metric] = &[
     each!(carriers as "carrier", "carrier_queued_packets", "Packets in its queues.", |carrier| carrier.queued as f64),
     each!(carriers as "carrier", "carrier_idle_frames_total", "Empty frames.", |carrier| carrier.idle_frames as f64),
     each!(carriers as "carrier", "carrier_trim_ratio", "How much faster than its symbol rate it runs.", |carrier| carrier.trim_ppm / 1e6),
+    each!(carriers as "carrier", "carrier_multiplex_conflicts_total", "Packets in which the multiplex that it joins used one of our PIDs, or our service's number.", |carrier| {
+        carrier.multiplex.map(|multiplex| multiplex.conflicts as f64)
+    }),
     metric("carrier_frames_total", &["carrier", "modcod"], "Frames sent.", |all, out| for (name, carrier) in &all.stats.carriers {
         carrier.frames_by_modcod.iter().for_each(|(modcod, frames)| out.add(&[name, modcod], frames));
     }),
@@ -113,6 +116,7 @@ pub const METRICS: &[Metric] = &[
     metric(WAITS, &["carrier", "class"], "From a packet's arrival until its last frame is built.", write_waits),
 
     each!(receivers as "receiver", "receiver_frames_total", "Frames received.", |receiver| receiver.frames as f64),
+    each!(receivers as "receiver", "receiver_ts_packets_total", "Transport packets received, in frames or not.", |receiver| receiver.ts_packets as f64),
     each!(receivers as "receiver", "receiver_pdus_total", "PDUs delivered.", |receiver| receiver.pdus as f64),
     each!(receivers as "receiver", "receiver_bytes_total", "Their bytes.", |receiver| receiver.bytes as f64),
     metric("receiver_drops_total", &["receiver", "reason"], "Frames and PDUs that never became packets.", |all, out| for (name, receiver) in &all.stats.receivers {

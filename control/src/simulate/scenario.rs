@@ -110,6 +110,11 @@ impl Scenario {
         let warm_up = file.warm_up.map_or((duration / 5).min(2 * SECOND), |warm_up| warm_up.nanos());
         Place::new("warm_up")
             .ensure(warm_up + MILLISECOND <= duration, || "it leaves nothing of the `duration`".into())?;
+        let is_gse = carrier.streams.values().all(|stream| stream.encapsulation.is_gse())
+            && carrier.bit_rate.is_none();
+        Place::new("carrier").ensure(is_gse, || {
+            "only GSE is simulated; replay a transport stream with `gsehub encap -c`".into()
+        })?;
         check_feedback(feedback)?;
         check_sweep(&sweep)?;
 

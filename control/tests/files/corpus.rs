@@ -8,22 +8,12 @@ use sha2::{Digest, Sha256};
 
 use crate::support::*;
 
-fn corpus() -> Option<PathBuf> {
-    let folder =
-        repository().join(std::env::var("GSEHUB_CORPUS").unwrap_or_else(|_| "../shared/corpus".into()));
-    available("the corpus, which GSEHUB_CORPUS points to", folder.join("gse").is_dir()).then_some(folder)
-}
-
 fn files(folder: &Path) -> impl Iterator<Item = (String, PathBuf)> + use<> {
     folder
         .read_dir()
         .unwrap()
         .map(|entry| entry.unwrap().path())
         .map(|path| (path.file_stem().unwrap().to_str().unwrap().into(), path))
-}
-
-fn quoted(path: &Path) -> String {
-    format!("'{}'", path.display())
 }
 
 #[test]
@@ -142,7 +132,7 @@ fn every_dvb_gse_frame_gives_what_that_crate_reads() {
 }
 
 #[test]
-fn off_air_television_is_described_and_not_read_as_gse() {
+fn off_air_television_gives_both_hashes_from_frames_and_from_the_tuner() {
     let (Some(corpus), folder) = (corpus(), Folder::new()) else { return };
     let report = folder.report(&format!("inspect {}", quoted(&corpus.join("bbframe/multistream.bbf"))));
     let streams: Vec<_> = report["streams"]
@@ -152,12 +142,41 @@ fn off_air_television_is_described_and_not_read_as_gse() {
         .map(|stream| json!([stream["isi"], stream["format"], stream["frames"]]))
         .collect();
     assert_eq!(streams, [json!([4, "transport stream", 100]), json!([5, "transport stream", 190])]);
-    assert_eq!(report["drops"], json!({ "not_gse": 290 }));
-    folder.fails(
-        &format!("decap {} -o out.pcap", quoted(&corpus.join("bbframe/multistream-tuner.ts"))),
-        1,
-        &["transport stream"],
-    );
+    let hashes = [
+        (4, "182d4baa6bb4b933ca9115a87dd27c0f31f6b4051aa0d081eeedd08c0bee406a"),
+        (5, "25d6823200ebd2543b0210c2218f22287733d24a41eec5219b2ff58c3b5200a6"),
+    ];
+    for file in
+        ["multistream.bbf", "multistream-tuner.ts"].map(|name| quoted(&corpus.join("bbframe").join(name)))
+    {
+        for (isi, hash) in hashes {
+            folder.report(&format!("decap {file} --isi {isi} -o out.ts"));
+            assert_eq!(hex(&Sha256::digest(folder.read("out.ts"))), hash);
+        }
+        folder.fails(&format!("decap {file} -o out.ts"), 1, &["ISI", "4", "5", "--isi"]);
+    }
+}
+
+#[test]
+fn other_peoples_mpe_and_the_rfcs_sndu_give_their_packets() {
+    let (Some(corpus), folder) = (corpus(), Folder::new()) else { return };
+    for (name, is_announced, drops) in
+        [("tsduck/test-202", true, json!({ "unfinished": 1 })), ("mpe-packed", false, json!({}))]
+    {
+        let (pdus, report) = folder.decap(&quoted(&corpus.join(format!("ts/{name}.ts"))));
+        assert!(
+            pdus == bodies(&std::fs::read(corpus.join(format!("ts/{name}.expected_ip.pcap"))).unwrap()),
+            "{name}"
+        );
+        let found =
+            json!([{ "isi": null, "pid": 1001, "encapsulation": "mpe", "is_announced": is_announced }]);
+        assert_eq!((&report["data_pids"], &report["drops"]), (&found, &drops));
+    }
+    let path = corpus.join("ts/rfc4326-appendix-b.sndu");
+    let sndu = std::fs::read(&path).unwrap();
+    assert_eq!(folder.decap(&quoted(&path)).0, [&sndu[10..63]]);
+    folder.report("encap pdus.pcap -o out.ts --encapsulation ule --label 00:01:02:03:04:05");
+    assert_eq!(folder.read("out.ts").chunks(188).find(|packet| pid(packet) == 1001).unwrap()[5..72], sndu);
 }
 
 #[test]

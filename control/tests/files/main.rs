@@ -16,3 +16,6 @@ mod peers;
 mod scheduling;
 mod simulate;
 mod support;
+mod tables;
+mod television;
+mod transport;

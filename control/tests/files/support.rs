@@ -1,5 +1,7 @@
 //! Packets and captures made without our own code.
 
+use std::path::{Path, PathBuf};
+
 use etherparse::PacketBuilder;
 use serde_json::Value;
 
@@ -113,4 +115,18 @@ pub fn ethertype(packet: &[u8]) -> [u8; 2] {
 #[track_caller]
 pub fn assert_mentions(list: &Value, phrase: &str) {
     assert!(list.as_array().unwrap().iter().any(|item| item.as_str().unwrap().contains(phrase)), "{list}");
+}
+
+pub fn corpus() -> Option<PathBuf> {
+    let folder =
+        repository().join(std::env::var("GSEHUB_CORPUS").unwrap_or_else(|_| "../shared/corpus".into()));
+    available("the corpus, which GSEHUB_CORPUS points to", folder.join("gse").is_dir()).then_some(folder)
+}
+
+pub fn quoted(path: &Path) -> String {
+    format!("'{}'", path.display())
+}
+
+pub fn pid(packet: &[u8]) -> u16 {
+    u16::from_be_bytes([packet[1] & 0x1F, packet[2]])
 }

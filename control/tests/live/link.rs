@@ -249,3 +249,59 @@ fn the_first_link_of_the_manual_carries_pings() {
         "{printed}"
     );
 }
+
+#[test]
+fn ping_and_iperf3_cross_live_links_of_ule_and_mpe() {
+    if !can_run() {
+        return;
+    }
+    // The hub is on DPDK and sends to a group; the terminal is on the kernel's devices.
+    for (stream, rtp) in [("encapsulation = 'ule'", false), ("encapsulation = 'mpe', llc_snap = true", true)]
+    {
+        let ([server, rig], hub) = (["server", "rig"].map(Namespace::new), Namespace::new("hub").silenced());
+        hub.cable("server", &server, "eth0");
+        hub.cable("rig", &rig, "modem");
+        server.run("ip address add 192.0.2.2/24 dev eth0; ip route add default via 192.0.2.1");
+        rig.run("ip address add 198.51.100.12/24 dev modem; ip route add 239.0.0.0/8 dev modem");
+        let carrier = |output: &str| {
+            format!(
+                "carriers.out = {{ bit_rate = '10 Mbit/s', streams.only = {{ {stream} }}, output = {{ {output}, rtp = {rtp} }} }}"
+            )
+        };
+        let at_hub = hub.gsehub(&format!(
+            "workers.idle_backoff = true
+             ports.core = {{ device = 'net_tap0,iface=core0', addresses = ['192.0.2.1/24'] }}
+             ports.rf = {{ device = 'net_tap1,iface=rf0', addresses = ['198.51.100.1/24'] }}
+             receivers.in.input = {{ port = 'rf', listen = 5001 }}
+             terminals.rig = {{ carrier = 'out', label = '02:00:00:00:00:12', routes = ['10.18.0.0/24'] }}
+             {}",
+            carrier("port = 'rf', to = '239.1.1.1:5000'")
+        ));
+        let at_rig = rig.gsehub(&format!(
+            "ports.sat = {{ device = 'tun:sat0', addresses = ['10.18.0.2/24'], mtu = 9000 }}
+             receivers.in = {{ input.listen = '239.1.1.1:5000', labels = ['02:00:00:00:00:12'] }}
+             terminals.hub = {{ carrier = 'out', routes = ['0.0.0.0/0'] }}
+             {}",
+            carrier("to = '198.51.100.1:5001'")
+        ));
+        hub.bridge("ground", &["server", "core0"]);
+        hub.bridge("sky", &["rf0", "rig"]);
+        rig.run("ip route add 192.0.2.0/24 dev sat0");
+        assert!(comes_true(|| server.run("ping -c 1 -W 1 10.18.0.2 || true").contains(" 1 received")));
+        [56, 8000].iter().for_each(|size| ping(&server, &format!("-s {size} 10.18.0.2")));
+        assert!(refusal(&rig, "-M do -s 8000 192.0.2.2").contains(if rtp {
+            "mtu = 4072"
+        } else {
+            "mtu = 1500"
+        }));
+        let rate = iperf3(&server, &rig, "10.18.0.2");
+        println!("{stream}: {rate:.0} bit/s");
+        assert!((400e3..10e6).contains(&rate));
+        let (hub, rig) = (at_hub.stop(), at_rig.stop());
+        assert_eq!(
+            [&hub["terminals"]["rig"]["modcod"], &rig["receivers"]["in"]["frames"]],
+            [&serde_json::json!("none"), &0.into()]
+        );
+        assert!(hub["carriers"]["out"]["multiplex"]["null_packets"].as_u64() > Some(0));
+    }
+}

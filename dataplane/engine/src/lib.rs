@@ -11,6 +11,7 @@
 pub mod acm;
 pub mod classify;
 mod lists;
+pub mod multiplex;
 pub mod queue;
 pub mod reassemble;
 pub mod schedule;

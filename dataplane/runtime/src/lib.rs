@@ -19,8 +19,8 @@ pub use hub::{
 };
 #[cfg(feature = "dpdk")]
 pub use io::patchbay::{Cable, Patchbay, Plug};
-pub use layout::{CarrierSummary, Finding, Place, Survey, nearest, survey};
-pub use replay::Replay;
+pub use layout::{CarrierSummary, Finding, Place, Survey, nearest, service, survey};
+pub use replay::{Replay, ReplayFeed};
 
 /// The DPDK that this build runs on, such as "DPDK 22.11.11".
 pub fn dpdk_version() -> Option<String> {

@@ -1,16 +1,27 @@
 //! One carrier of a spec for use in virtual time, with the tables and the scheduler of a live hub.
 
+use std::num::NonZeroU64;
+
 use gsehub_engine::acm::Adapter;
 use gsehub_engine::classify::{Class, Destination, Match, Vrf};
+use gsehub_engine::multiplex::Timing;
 use gsehub_engine::queue::Packet;
 use gsehub_engine::schedule::{Carrier, CarrierConfig, TerminalConfig, TerminalId};
 use gsehub_wire::DropReason;
 use gsehub_wire::gse::extension;
 use gsehub_wire::net::ip;
 
-use crate::layout::{Directory, Finding, Layout, Place, Target};
+use crate::layout::{Directory, Feed, Finding, Layout, Place, Target};
 use crate::spec::Spec;
 use crate::worker::bridge_lookup;
+
+/// A stream that carries a transport stream for others, in PDUs of type TS-Concat.
+#[derive(Debug, Clone, Copy)]
+pub struct ReplayFeed {
+    pub terminal: TerminalId,
+    pub bit_rate: NonZeroU64,
+    pub keeps_null_packets: bool,
+}
 
 /// Packets go through unchanged: no TTL is lowered and none is fragmented.
 pub struct Replay {
@@ -42,6 +53,24 @@ impl Replay {
 
     pub fn config(&self) -> &CarrierConfig {
         &self.config
+    }
+
+    /// Makes a plain transport stream join a multiplex of its rate, or go by its own clock. Says whether it is one.
+    pub fn set_joining(&mut self, joins: bool) -> bool {
+        let rate = self.config.symbols_per_second;
+        let timing = if joins { Timing::Borrowed(rate) } else { Timing::Constant(rate) };
+        self.config.multiplex.as_mut().map(|multiplex| multiplex.timing = timing).is_some()
+    }
+
+    /// Each with the name of its stream.
+    pub fn feeds(&self) -> impl Iterator<Item = (&str, ReplayFeed)> {
+        let plan = &self.directory.layout().carriers[self.index.into()];
+        plan.feeds.iter().map(|&Feed { place, config, bit_rate, keeps_null_packets }| {
+            (
+                plan.stream_names[usize::from(config.stream)].as_str(),
+                ReplayFeed { terminal: place, bit_rate, keeps_null_packets },
+            )
+        })
     }
 
     pub fn terminal(&self, name: &str) -> Option<(TerminalId, TerminalConfig)> {

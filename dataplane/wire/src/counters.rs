@@ -52,9 +52,9 @@ counted! {
     DropReason {
         FrameGarbage "frame_garbage" "A run of bytes held no valid BBHEADER. Check that the source sends baseband frames, and look for loss on the way.",
         FrameTruncated "frame_truncated" "A frame ended before its DFL said it would. Look for lost datagrams, or a file that was cut.",
-        StreamFiltered "stream_filtered" "The frame belongs to another stream than the ISI chosen.",
-        NotGse "not_gse" "The frame carries a transport stream or another format that is not GSE.",
-        SliceLost "slice_lost" "Part of a GSE-HEM packet was in a frame that did not arrive.",
+        StreamFiltered "stream_filtered" "The frame or PDU belongs to another stream than the ISI or PID chosen.",
+        NotGse "not_gse" "The frame carries a format that is not read: neither GSE nor a transport stream of 188-byte packets.",
+        SliceLost "slice_lost" "Part of a GSE-HEM or transport packet was in a frame that did not arrive.",
         GseLengthOverrun "gse_length_overrun" "A GSE_Length ran past the data field, so the rest of the frame was unusable.",
         GseMalformed "gse_malformed" "A GSE_Length was too small for the packet's own header.",
         LabelFiltered "label_filtered" "The PDU is for another label. This is normal on a shared carrier.",
@@ -65,9 +65,9 @@ counted! {
         PduTooLong "pdu_too_long" "The fragments of a PDU outgrew its Total_Length.",
         PduTooShort "pdu_too_short" "A PDU ended short of its Total_Length, most likely because a frame was lost.",
         TotalLengthHigh "total_length_high" "Total_Length was 2 too high but the CRC was right, as some equipment sends it. Accept these with `--lenient`, or `lenient = true` on a receiver.",
-        CrcMismatch "crc_mismatch" "A reassembled PDU failed its CRC-32.",
+        CrcMismatch "crc_mismatch" "A reassembled PDU, an SNDU or a section failed its CRC-32.",
         ReassemblyTimeout "reassembly_timeout" "A PDU was not complete within 255 frames.",
-        ReassemblyFull "reassembly_full" "Every reassembly buffer was taken, so the oldest PDU gave way. Raise the receiver's `reassembly_buffers`.",
+        ReassemblyFull "reassembly_full" "Every reassembly buffer was taken, so the oldest PDU gave way. For GSE, raise the receiver's `reassembly_buffers`; in a transport stream, choose a `pid`.",
         Unfinished "unfinished" "The input ended in the middle of a fragmented packet.",
         ExtensionUnknown "extension_unknown" "The PDU has a mandatory extension header that is not implemented.",
         ExtensionMalformed "extension_malformed" "An extension header ran past the end of its PDU.",
@@ -75,6 +75,20 @@ counted! {
         LlcSignalling "llc_signalling" "DVB LLC signalling (type 0x0087), which is passed over.",
         ConcatMismatch "concat_mismatch" "The lengths inside a PDU-Concat did not add up, or it held another PDU-Concat.",
         BridgedMalformed "bridged_malformed" "A bridged frame was shorter than its Ethernet header or its LLC length.",
+        TsConcatMismatch "ts_concat_mismatch" "A TS-Concat did not hold a whole number of transport packets.",
+        TsGarbage "ts_garbage" "A run of bytes held no whole transport packet, so the next sync byte was searched for.",
+        TsCrcMismatch "ts_crc_mismatch" "A transport packet in a baseband frame failed its CRC-8.",
+        TsErrorIndicator "ts_error_indicator" "A demodulator marked the transport packet as damaged.",
+        TsMalformed "ts_malformed" "A transport packet had the reserved adaptation control, or an adaptation field longer than itself.",
+        TsContinuity "ts_continuity" "The continuity counter of a data PID jumped: packets were lost, and with them any PDU that they touched.",
+        TsDuplicate "ts_duplicate" "A transport packet repeated the one before, as a multiplexer may have it do.",
+        Scrambled "scrambled" "The transport packet or section is scrambled.",
+        PointerMismatch "pointer_mismatch" "A payload pointer lay outside its packet, or disagreed with the length of the SNDU or section before it.",
+        LengthInvalid "length_invalid" "An SNDU or section stated a length that cannot be.",
+        SectionChecksum "section_checksum" "A section's checksum was neither zero nor right in either reading.",
+        SectionMalformed "section_malformed" "A section's flags or numbers contradicted each other, or it held neither a whole IP packet nor an EtherType in LLC/SNAP.",
+        SectionMissing "section_missing" "A datagram of several sections lacked one of them.",
+        MultiplexEnded "multiplex_ended" "The multiplex ended before its null packets had taken the packet. Give a longer one, or one with more of them.",
         Malformed "malformed" "An Ethernet, ARP, IP, ICMP or UDP header was cut short or inconsistent.",
         BadChecksum "bad_checksum" "An IPv4, ICMP or UDP checksum was wrong. Behind a veth, turn off the sender's checksum offload.",
         OtherMac "other_mac" "The Ethernet frame was addressed to another station.",
@@ -105,7 +119,14 @@ impl DropReason {
         use DropReason::*;
         matches!(
             self,
-            LabelFiltered | StreamFiltered | TestPdu | LlcSignalling | OtherMac | Unhandled | QueueDelay
+            LabelFiltered
+                | StreamFiltered
+                | TestPdu
+                | LlcSignalling
+                | TsDuplicate
+                | OtherMac
+                | Unhandled
+                | QueueDelay
         )
     }
 }
@@ -120,6 +141,11 @@ counted! {
         FrameCrcMismatch "frame_crc_mismatch" "SYNC was 1, but the CRC-32 matched neither the data field nor the whole frame. The frame was kept.",
         VendorBytes "vendor_bytes" "Bytes of an unknown format stood before the BBHEADER, and were skipped.",
         FramePadding "frame_padding" "Padding followed the data field, and was skipped.",
+        UleAdaptation "ule_adaptation" "A packet of a ULE stream had an adaptation field, which RFC 4326 forbids. Its payload was read.",
+        ChecksumAbsent "checksum_absent" "A section had a checksum of zero, and so was delivered unchecked.",
+        ChecksumXor "checksum_xor" "A section had a checksum by exclusive-or in place of a CRC.",
+        ChecksumSum "checksum_sum" "A section had a checksum by ones' complement addition in place of a CRC.",
+        MultiSection "multi_section" "A datagram came in several sections, which were joined.",
     }
 }
 

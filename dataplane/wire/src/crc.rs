@@ -1,10 +1,10 @@
-//! The CRC-8 of the BBHEADER and the CRC-32/MPEG-2 of GSE.
+//! The CRC-8 of baseband frames, and the CRC-32/MPEG-2 of GSE, ULE and sections.
 
 use crc::{CRC_8_DVB_S2, CRC_32_MPEG_2, Crc, Table};
 
 use crate::Simd;
 
-static CRC8: Crc<u8> = Crc::<u8>::new(&CRC_8_DVB_S2);
+static CRC8: Crc<u8, Table<16>> = Crc::<u8, Table<16>>::new(&CRC_8_DVB_S2);
 static CRC32: Crc<u32, Table<16>> = Crc::<u32, Table<16>>::new(&CRC_32_MPEG_2);
 
 /// EN 302 307-1 clause 5.1.4.
@@ -36,6 +36,20 @@ impl Crc32 {
     pub fn value(self) -> u32 {
         self.0
     }
+}
+
+/// Fills the last four bytes with the CRC of those before.
+#[inline]
+pub fn seal(simd: Simd, bytes: &mut [u8]) {
+    if let Some((covered, crc)) = bytes.split_last_chunk_mut() {
+        *crc = Crc32::START.update(simd, covered).value().to_be_bytes();
+    }
+}
+
+/// Whether the last four bytes are the CRC of those before.
+#[inline]
+pub fn is_sealed(simd: Simd, bytes: &[u8]) -> bool {
+    Crc32::START.update(simd, bytes) == Crc32::ZERO
 }
 
 /// The portable twin of the carry-less-multiply kernels.

@@ -18,10 +18,14 @@ pub mod counters;
 pub mod crc;
 pub mod gse;
 pub mod modcod;
+pub mod mpe;
 pub mod net;
+pub mod psi;
 pub mod report;
 pub mod simd;
 pub mod text;
+pub mod ts;
+pub mod ule;
 
 pub use counters::{DropReason, Drops, Quirk, Quirks, Rejection, Rejections};
 pub use simd::{Simd, prefetch};

@@ -1,5 +1,10 @@
 //! Values as people write them.
 
+use std::fmt;
+use std::str::FromStr;
+
+use serde::de::{self, Deserializer, Visitor};
+
 /// Text that does not spell the value asked for.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} is not {expected}")]
@@ -53,6 +58,47 @@ macro_rules! serde_as_text {
             }
         }
     };
+}
+
+/// Reads a value that people write bare or in quotes.
+pub fn number_or_text<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
+    deserializer: D,
+) -> Result<T, D::Error> {
+    struct AsText;
+
+    impl Visitor<'_> for AsText {
+        type Value = String;
+
+        fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+            formatter.write_str("a number or a string")
+        }
+
+        fn visit_str<E>(self, text: &str) -> Result<String, E> {
+            Ok(text.into())
+        }
+
+        fn visit_i64<E>(self, number: i64) -> Result<String, E> {
+            Ok(number.to_string())
+        }
+
+        fn visit_u64<E>(self, number: u64) -> Result<String, E> {
+            Ok(number.to_string())
+        }
+
+        fn visit_f64<E>(self, number: f64) -> Result<String, E> {
+            Ok(number.to_string())
+        }
+    }
+
+    deserializer.deserialize_any(AsText)?.parse().map_err(de::Error::custom)
+}
+
+/// In decimal, or in hexadecimal after `0x`.
+pub fn whole_number(text: &str) -> Option<u32> {
+    match text.trim().split_at_checked(2) {
+        Some(("0x" | "0X", digits)) => u32::from_str_radix(digits, 16).ok(),
+        _ => text.trim().parse().ok(),
+    }
 }
 
 /// Reads `N` bytes written as `02:00:5e`, `02-00-5E`, `2:0:5e`, `0200.5e00.0001` or `0x02005e`.

@@ -26,6 +26,7 @@ struct Row {
     name: String,
     size: String,
     ns_per_packet: f64,
+    baseline: Option<String>,
     baseline_ns_per_packet: f64,
 }
 
@@ -52,6 +53,7 @@ impl Earlier {
                 .results
                 .iter()
                 .chain(&self.comparisons)
+                .filter(|old| old.baseline.as_ref().is_none_or(|baseline| *baseline == new.baseline))
                 .find(|old| (&old.name, &old.size) == (&new.name, &new.size))?;
             let rise = new.ns_per_packet / old.ns_per_packet;
             let is_worse =

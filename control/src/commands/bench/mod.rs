@@ -8,7 +8,7 @@ mod report;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use gsehub_benches::{Size, codec};
+use gsehub_benches::{Size, codec, transport};
 
 use crate::output::Output;
 use compare::Earlier;
@@ -39,6 +39,8 @@ pub struct Args {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Part {
     Codec,
+    /// ULE, MPE and ATSC, with the ule crate
+    Transport,
     Pipeline,
     /// With rte_sched, 100,000 terminals, and two workers
     Comparisons,
@@ -69,17 +71,27 @@ pub fn run(args: &Args) -> anyhow::Result<Report> {
         tracing::info!("the codec at {size}");
         report.results.extend(codec::measure(size)?);
     }
-    if args.only != [Part::Codec] {
+    let sizes = if args.quick { &[Size::Imix][..] } else { &Size::USUAL };
+    for &size in sizes.iter().filter(|_| args.wants(Part::Transport)) {
+        tracing::info!("transport streams at {size}");
+        let [rows, beside_peer] = transport::measure(size)?;
+        report.results.extend(rows);
+        report.comparisons.extend(beside_peer);
+    }
+    if args.only.is_empty() || args.only.iter().any(|part| !matches!(part, Part::Codec | Part::Transport)) {
         #[cfg(feature = "dpdk")]
         on_dpdk::measure(args, &mut report)?;
         #[cfg(not(feature = "dpdk"))]
         {
-            let reason = "all but the codec runs on DPDK, and this gsehub was built without it";
+            let reason = "all but the codecs runs on DPDK, and this gsehub was built without it";
             anyhow::ensure!(!report.results.is_empty(), reason);
             report.notes.push(reason.into());
         }
     }
-    report.results.sort_by_key(|row| (!row.name.starts_with("codec"), row.name.ends_with("decap")));
+    report.results.sort_by_key(|row| {
+        let (subject, way) = row.name.split_once('-').unwrap_or_default();
+        (!["codec", "pipeline"].contains(&subject), subject.to_owned(), way == "decap")
+    });
     report.regressions = earlier.map(|earlier| earlier.regressions(&report)).transpose()?;
     if let Some(mut page) = page {
         page.write(report.to_html().as_bytes())?;

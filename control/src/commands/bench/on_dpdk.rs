@@ -40,7 +40,7 @@ pub fn measure(args: &Args, report: &mut Report) -> anyhow::Result<()> {
         }
         if args.wants(Part::Comparisons) {
             tracing::info!("the comparisons");
-            report.comparisons = bench.comparisons()?;
+            report.comparisons.extend(bench.comparisons()?);
             report.two_workers = has_two_cores.then(|| bench.scaling()).transpose()?;
         }
     }

@@ -115,7 +115,7 @@ impl Report {
     fn sections(&self) -> Vec<(Table<'static>, Vec<Plot>)> {
         let sections = [
             (rows_table("On one core", &self.results), Vec::new()),
-            (rows_table("pipeline-encap beside others", &self.comparisons), Vec::new()),
+            (rows_table("Beside others", &self.comparisons), Vec::new()),
             (self.carriers(), Vec::new()),
             (self.throughput(), self.throughput_plots()),
             (self.latency(), self.latency_plots()),

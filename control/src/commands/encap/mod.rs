@@ -1,33 +1,49 @@
-//! `gsehub encap`: a capture of packets in, frames out.
+//! `gsehub encap`: a capture of packets or a transport stream in, frames or a transport stream out.
 
+mod compare;
+mod frames;
+mod host;
 mod in_order;
+mod packets;
+mod pdus;
 mod scheduled;
+mod settings;
 mod sink;
+
+pub use compare::{Comparison, Cost};
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
 
-use anyhow::bail;
-use gsehub_wire::Drops;
+use anyhow::{bail, ensure};
+use gsehub_engine::multiplex::MultiplexCounters;
+use gsehub_engine::{Nanos, SECOND};
 use gsehub_wire::bbframe::Framing;
 use gsehub_wire::counters::Counted;
 use gsehub_wire::net::ethernet;
+use gsehub_wire::ts::PACKET_LEN;
+use gsehub_wire::{DropReason, Drops};
 use serde::Serialize;
 
 use crate::capture::{Captured, Packets};
 use crate::input::{Container, Input};
 use crate::report::{overhead_percent, warn, write_counts};
+use crate::ts_reader::TsReader;
 use in_order::InOrder;
 use scheduled::Scheduled;
-use sink::Sink;
+use settings::{Encapsulation, Settings, refuse};
+use sink::{Format, Sink};
+
+/// The most silence of a capture that is filled with null packets or tables.
+const LONGEST_SILENCE: Nanos = 10 * SECOND;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A capture (pcap or pcapng, gzipped or not), or - for standard input
+    /// A capture (pcap or pcapng) or a transport stream, gzipped or not, or - for standard input
     #[arg(value_name = "IN")]
     input: PathBuf,
-    /// Frames in UDP datagrams (.pcap, or - for standard output), or back to back (.bbf)
+    /// UDP datagrams (.pcap), frames back to back (.bbf), a transport stream (.ts), or - for standard output
     #[arg(short, long, value_name = "OUT")]
     pub output: PathBuf,
     /// Replay the capture by its timestamps through a carrier of this configuration
@@ -36,9 +52,18 @@ pub struct Args {
     /// The carrier to use, where the configuration has several
     #[arg(long, value_name = "NAME", requires = "config")]
     carrier: Option<String>,
+    /// A transport stream for a stream of the carrier that has a bit_rate; may be repeated
+    #[arg(long, value_name = "[STREAM=]FILE", requires = "config", conflicts_with = "insert")]
+    feed: Vec<String>,
+    /// Put the packets into the null packets of this multiplex, and our service into its tables
+    #[arg(long, value_name = "FILE")]
+    insert: Option<PathBuf>,
     /// What stands before each BBHEADER: l1, l2, l3, l4 or b8 [default: l2 in a pcap, l1 in a .bbf]
     #[arg(long)]
     framing: Option<Framing>,
+    /// Put the transport packets of a pcap in RTP
+    #[arg(long)]
+    rtp: bool,
     /// IP-fragment the datagrams of a pcap to this size
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(68..))]
     mtu: Option<u16>,
@@ -46,11 +71,13 @@ pub struct Args {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     segment: Option<u16>,
     #[command(flatten, next_help_heading = "Without a configuration")]
-    settings: in_order::Settings,
+    settings: Settings,
 }
 
-/// One way of turning records into frames.
+/// One way of turning records into frames or transport packets.
 trait Packer {
+    /// Whether the time between two records costs output.
+    fn fills_silence(&self) -> bool;
     /// Says whether the record is of a kind that it sends.
     fn push(&mut self, record: Captured<'_>, sink: &mut Sink) -> anyhow::Result<bool>;
     fn finish(&mut self, sink: &mut Sink) -> anyhow::Result<Packed>;
@@ -60,78 +87,61 @@ trait Packer {
 struct Packed {
     packets: u64,
     bytes: u64,
+    /// Those of the packets that went as IP fragments.
+    fragmented: u64,
+    /// What `--feed` took in frames.
+    television_bytes: u64,
+    /// Records that held nothing to send.
+    skipped: u64,
     drops: Drops,
+    multiplex: Option<MultiplexCounters>,
+    warnings: Vec<String>,
 }
 
 #[derive(Serialize)]
 pub struct Report {
     #[serde(flatten)]
     packed: Packed,
-    /// Records that held nothing to send.
-    skipped: u64,
     frames: u64,
     symbols: u64,
     frames_by_modcod: BTreeMap<String, u64>,
-    /// The part of the frames, BBHEADERs included, that is not packet.
+    /// Outside frames.
+    ts_packets: u64,
+    /// The part of the frames, BBHEADERs included, or of the transport packets that we filled, that is not packet.
     overhead_percent: f64,
-    warnings: Vec<String>,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<Report> {
-    let (format, mut warnings) = (sink::Format::of(args), Vec::new());
-    let mut packer: Box<dyn Packer> = match &args.config {
-        Some(path) => Box::new(Scheduled::new(path, args.carrier.as_deref(), &mut warnings)?),
-        None => Box::new(InOrder::new(&args.settings)),
-    };
-    let input = Input::open(&args.input)?;
-    if input.container == Container::Raw {
-        bail!(
-            "{} is not a pcap or pcapng capture; if it holds baseband frames, use `gsehub decap`",
-            input.name
-        );
-    }
-    let (mut packets, mut sink) = (Packets::new(input)?, Sink::create(args, format)?);
-    let (mut taken, mut malformed) = (0, Vec::new());
-    packets.for_each(|record| {
-        let is_taken = packer.push(record, &mut sink)?;
-        taken += u64::from(is_taken);
-        if !is_taken
-            && malformed.is_empty()
-            && matches!(record.ethertype, Some(ethernet::IPV4 | ethernet::IPV6))
-        {
-            malformed.push(format!(
-                "IP packets whose lengths do not add up were left out, first record {}",
-                record.number
-            ));
+    let format = Format::of(args);
+    let (mut packed, sink) = match &args.config {
+        Some(path) => {
+            let mut packer = Scheduled::new(path, args)?;
+            let input = Input::open(&args.input)?;
+            ensure!(
+                input.container != Container::Raw,
+                "{} is not a pcap or pcapng capture; give a transport stream with --feed",
+                input.name
+            );
+            let (records, mut sink) =
+                (Packets::new(input)?, Sink::create(args, format, packer.is_packets())?);
+            (pack_capture(records, &mut packer, &mut sink)?, sink)
         }
-        Ok(())
-    })?;
-    let packed = packer.finish(&mut sink)?;
-
-    let file_warnings = [packets.warnings(), malformed].concat();
-    if taken == 0 && packets.records() > 0 {
-        let cause =
-            file_warnings.first().map_or("to send Ethernet frames of any kind, use --bridge", String::as_str);
-        bail!(
-            "none of the {} records of {} is a whole IP packet; {cause}",
-            packets.records(),
-            packets.name()
-        );
-    }
-    warnings.extend(file_warnings);
-    warnings.extend((packets.records() == 0).then(|| format!("{} has no records", packets.name())));
-    warnings.extend(
-        packed
-            .drops
-            .iter()
-            .map(|(reason, count)| format!("dropped {count} for {}. {}", reason.name(), reason.meaning())),
-    );
-    let skipped = packets.records() - taken;
-    drop(packets);
+        None => pack_in_order(args, format)?,
+    };
+    let explain = |(reason, count): (DropReason, u64)| {
+        format!("dropped {count} for {}. {}", reason.name(), reason.meaning())
+    };
+    packed.warnings.extend(packed.drops.iter().map(explain));
 
     let sent = sink.commit()?;
+    let filled = match packed.multiplex {
+        Some(counters) if counters.passed_packets > 0 => counters.inserted_packets,
+        Some(counters) => counters.packets - counters.null_packets,
+        None => sent.packets,
+    };
+    let is_framed = sent.frame_bytes > 0 && args.insert.is_none();
+    let total = if is_framed { sent.frame_bytes } else { filled * PACKET_LEN as u64 };
     Ok(Report {
-        skipped,
         frames: sent.frames_by_modcod.values().sum(),
         symbols: sent.symbols,
         frames_by_modcod: sent
@@ -139,24 +149,140 @@ pub fn run(args: &Args) -> anyhow::Result<Report> {
             .iter()
             .map(|(modcod, &frames)| (modcod.to_string(), frames))
             .collect(),
-        overhead_percent: overhead_percent(packed.bytes, sent.bytes),
-        packed,
-        warnings: warn(warnings),
+        ts_packets: sent.packets,
+        overhead_percent: overhead_percent(packed.bytes + packed.television_bytes, total),
+        packed: Packed { warnings: warn(packed.warnings), ..packed },
     })
+}
+
+fn pack_in_order(args: &Args, format: Format) -> anyhow::Result<(Packed, Sink)> {
+    let mut settings = args.settings.clone();
+    // Its faults are told before those of the input.
+    settings.modcod();
+    let input = Input::open(&args.input)?;
+    let (records, television) = match input.container {
+        Container::Raw => {
+            let advice = "a pcap or pcapng capture, or a transport stream; if it holds baseband frames, use `gsehub decap`";
+            (None, Some(TsReader::new(input, advice)?))
+        }
+        _ => (Some(Packets::new(input)?), None),
+    };
+    let default = if format == Format::Ts || args.insert.is_some() || args.rtp {
+        Encapsulation::Mpe
+    } else {
+        Encapsulation::Gse
+    };
+    settings.encapsulation = settings.encapsulation.or(records.as_ref().map(|_| default));
+    settings.check(television.is_some());
+    refuse(
+        settings.format().is_none(),
+        [("insert", args.insert.is_some())],
+        "needs --encapsulation ule, mpe or atsc",
+    );
+
+    let asks_for_frames = format == Format::Bbf
+        || settings.asks_for_frames()
+        || args.framing.is_some()
+        || args.segment.is_some();
+    let is_framed = match settings.encapsulation {
+        None => asks_for_frames || (format != Format::Ts && !args.rtp),
+        Some(encapsulation) => asks_for_frames || encapsulation.in_packets().is_none(),
+    };
+    let mut packer = InOrder::new(&settings, is_framed, args.insert.as_deref().map(host::open).transpose()?)?;
+    let mut sink = Sink::create(args, format, !is_framed)?;
+    let packed = match (records, television) {
+        (Some(records), _) => pack_capture(records, &mut packer, &mut sink),
+        (_, Some(reader)) => pack_television(reader, &settings, &mut packer, &mut sink),
+        (None, None) => unreachable!("the input is one of the two"),
+    };
+    Ok((packed?, sink))
+}
+
+fn pack_television(
+    mut reader: TsReader,
+    settings: &Settings,
+    packer: &mut InOrder,
+    sink: &mut Sink,
+) -> anyhow::Result<Packed> {
+    let rate = reader.bit_rate()?.unwrap_or(settings.bit_rate_or_nominal());
+    while let time = reader.time(rate)
+        && let Some(packet) = reader.next()?
+    {
+        packer.push_packet(time, &packet, sink)?;
+    }
+    let mut packed = packer.finish(sink)?;
+    packed.warnings.extend(reader.warnings());
+    Ok(packed)
+}
+
+fn pack_capture(mut records: Packets, packer: &mut dyn Packer, sink: &mut Sink) -> anyhow::Result<Packed> {
+    let (mut taken, mut malformed, mut silence) = (0, None, Silence::default());
+    records.for_each(|record| {
+        let record = record.at(silence.shorten(record.time, packer.fills_silence()));
+        let is_taken = packer.push(record, sink)?;
+        taken += u64::from(is_taken);
+        if !is_taken && matches!(record.ethertype, Some(ethernet::IPV4 | ethernet::IPV6)) {
+            malformed.get_or_insert(record.number);
+        }
+        Ok(())
+    })?;
+    let (count, name, mut warnings) = (records.records(), records.name(), records.warnings());
+    warnings.extend(
+        malformed.map(|first| {
+            format!("IP packets whose lengths do not add up were left out, first record {first}")
+        }),
+    );
+    if taken == 0 && count > 0 {
+        let cause =
+            warnings.first().map_or("to send Ethernet frames of any kind, use --bridge", String::as_str);
+        bail!("none of the {count} records of {name} is a whole IP packet; {cause}");
+    }
+    warnings.extend((count == 0).then(|| format!("{name} has no records")));
+    warnings.extend(
+        (silence.removed > 0)
+            .then(|| format!("silences in {name} were shortened to {} s", LONGEST_SILENCE / SECOND)),
+    );
+    let mut packed = packer.finish(sink)?;
+    packed.warnings.extend(warnings);
+    Ok(Packed { skipped: count - taken, ..packed })
+}
+
+/// Captures that were joined may be years apart.
+#[derive(Default)]
+struct Silence {
+    latest: Option<Nanos>,
+    removed: Nanos,
+}
+
+impl Silence {
+    fn shorten(&mut self, time: Nanos, is_filled: bool) -> Nanos {
+        let latest = self.latest.unwrap_or(time);
+        self.removed +=
+            if is_filled { time.saturating_sub(latest).saturating_sub(LONGEST_SILENCE) } else { 0 };
+        self.latest = Some(latest.max(time));
+        time.saturating_sub(self.removed)
+    }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            packed: Packed { packets, bytes, drops }, skipped, frames, symbols, overhead_percent, ..
-        } = self;
-        writeln!(
-            out,
-            "{packets} packets, {bytes} bytes, in {frames} frames of {symbols} symbols; {overhead_percent:.2}% overhead."
-        )?;
-        if *skipped > 0 {
-            writeln!(out, "  skipped {skipped} records that held no whole IP packet")?;
-        }
+        let Self { frames, symbols, ts_packets, overhead_percent, .. } = self;
+        let Packed { packets, bytes, fragmented, television_bytes, skipped, drops, multiplex, .. } =
+            &self.packed;
+        let place = match multiplex {
+            _ if *ts_packets == 0 => format!("{frames} frames of {symbols} symbols"),
+            Some(counters) => {
+                format!("{ts_packets} transport packets, of which {} are null", counters.null_packets)
+            }
+            None => format!("{ts_packets} transport packets"),
+        };
+        writeln!(out, "{packets} packets, {bytes} bytes, in {place}; {overhead_percent:.2}% overhead.")?;
+        let notes = [
+            (television_bytes, format!("beside {television_bytes} bytes of television")),
+            (fragmented, format!("{fragmented} went as IP fragments")),
+            (skipped, format!("skipped {skipped} records that held no whole IP packet")),
+        ];
+        notes.iter().filter(|(count, _)| **count > 0).try_for_each(|(_, note)| writeln!(out, "  {note}"))?;
         write_counts(out, drops)
     }
 }

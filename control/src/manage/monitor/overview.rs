@@ -40,6 +40,8 @@ pub struct Alarm {
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct CarrierView {
     pub symbol_rate: u64,
+    /// It is a plain transport stream, whose symbols are bits.
+    pub is_transport_stream: bool,
     pub terminals: usize,
     pub stale_links: usize,
     pub queued: u64,
@@ -163,6 +165,7 @@ impl Overview {
                 name.clone(),
                 CarrierView {
                     symbol_rate,
+                    is_transport_stream: carrier.multiplex.is_some(),
                     terminals,
                     stale_links,
                     queued,
@@ -217,6 +220,10 @@ pub(super) fn alarms(before: &Stats, now: &Stats) -> Vec<Alarm> {
                 name,
                 format!("Its queues drop {part:.0}% of their packets."),
             ));
+        }
+        if rise(old, carrier, |of| of.multiplex.map_or(0, |multiplex| multiplex.conflicts)) > 0.0 {
+            let detail = "Its input uses one of our PIDs or our service's number, so nothing is inserted.";
+            alarms.push(Alarm::new("multiplex_conflict", name, detail.into()));
         }
         if carrier.stale_links > 0 {
             let detail =

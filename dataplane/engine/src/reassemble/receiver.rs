@@ -1,20 +1,21 @@
-//! The GSE receiver (GOST R 56451 annex B): takes frames and delivers PDUs.
+//! The receiver: takes frames or transport packets, and delivers PDUs. Its GSE is that of GOST R 56451 annex B.
 
-use std::ops::AddAssign;
-
-use gsehub_wire::bbframe::{BbHeader, DeframerCounters, Frame, StreamFormat};
+use gsehub_wire::bbframe::{BbHeader, Frame, StreamFormat, TsDeframer};
 use gsehub_wire::crc::Crc32;
-use gsehub_wire::gse::extension::{self, FIRST_ETHERTYPE, Payload};
 use gsehub_wire::gse::{self, Label, LabelField, LabelFilter, MAX_PACKET_LEN, Packet, Pdu, Split};
-use gsehub_wire::{DropReason, Drops, Quirk, Quirks, Simd};
-use serde::{Deserialize, Serialize};
+use gsehub_wire::ts::{PacketBytes, Pid, Units};
+use gsehub_wire::{DropReason, Quirk, Simd};
 
+use super::delivery::{OnlyPdus, Received, ReceiverCounters, Sink, unwrap};
+use super::demultiplexer::{DataPid, Demultiplexer, Reader};
 use super::fragments::{Fragments, STREAMS, Start};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ReceiverConfig {
     /// Follow only this stream. The frames of a single-stream carrier count as ISI 0.
     pub isi: Option<u8>,
+    /// In transport streams, follow only this PID.
+    pub pid: Option<Pid>,
     pub filter: LabelFilter,
     /// Accept a Total_Length that is 2 too high.
     pub lenient: bool,
@@ -24,55 +25,21 @@ pub struct ReceiverConfig {
 
 impl Default for ReceiverConfig {
     fn default() -> Self {
-        Self { isi: None, filter: LabelFilter::default(), lenient: false, buffers: 256 }
+        Self { isi: None, pid: None, filter: LabelFilter::default(), lenient: false, buffers: 256 }
     }
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
-pub struct ReceiverCounters {
-    pub frames: u64,
-    /// Payloads delivered.
-    pub pdus: u64,
-    pub bytes: u64,
-    /// PDUs that were put together from fragments.
-    pub reassembled: u64,
-    pub drops: Drops,
-    pub quirks: Quirks,
-}
-
-impl AddAssign<&Self> for ReceiverCounters {
-    fn add_assign(&mut self, other: &Self) {
-        self.frames += other.frames;
-        self.pdus += other.pdus;
-        self.bytes += other.bytes;
-        self.reassembled += other.reassembled;
-        self.drops += &other.drops;
-        self.quirks += &other.quirks;
-    }
-}
-
-/// Adds what happened before the frames reached the receiver.
-impl AddAssign<&DeframerCounters> for ReceiverCounters {
-    fn add_assign(&mut self, deframer: &DeframerCounters) {
-        self.drops += &deframer.drops;
-        self.quirks += &deframer.quirks;
-    }
-}
-
-/// A payload, and whom it was for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Received<'a> {
-    pub label: Label,
-    pub payload: Payload<'a>,
 }
 
 #[derive(Debug)]
 pub struct Receiver {
     isi: Option<u8>,
+    pid: Option<Pid>,
     packets: PacketReader,
     /// For each stream, the start of a GSE-HEM packet whose end is in a later frame.
     slices: Box<[Slice]>,
     slice_bytes: Box<[u8]>,
+    /// For each stream.
+    deframers: Box<[TsDeframer]>,
+    demultiplexer: Demultiplexer,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -87,6 +54,7 @@ impl Receiver {
         let fragments = Fragments::new(config.buffers, config.lenient, simd);
         Self {
             isi: config.isi,
+            pid: config.pid,
             packets: PacketReader {
                 filter: config.filter,
                 fragments,
@@ -95,6 +63,8 @@ impl Receiver {
             },
             slices: vec![Slice::default(); STREAMS].into(),
             slice_bytes: vec![0; STREAMS * MAX_PACKET_LEN].into(),
+            deframers: vec![TsDeframer::default(); STREAMS].into(),
+            demultiplexer: Demultiplexer::new(),
         }
     }
 
@@ -104,6 +74,8 @@ impl Receiver {
 
     /// Goes on with the counters of `old` and, if the two reassemble alike, with its open PDUs.
     pub fn take_over(&mut self, old: &mut Self) {
+        std::mem::swap(&mut self.deframers, &mut old.deframers);
+        std::mem::swap(&mut self.demultiplexer, &mut old.demultiplexer);
         if self.packets.fragments.is_like(&old.packets.fragments) {
             std::mem::swap(&mut self.packets.fragments, &mut old.packets.fragments);
             std::mem::swap(&mut self.slices, &mut old.slices);
@@ -119,8 +91,43 @@ impl Receiver {
         self.packets.fragments.open()
     }
 
+    /// The PIDs that have been found to carry IP.
+    pub fn data_pids(&self) -> impl Iterator<Item = DataPid> {
+        self.demultiplexer.data_pids()
+    }
+
     #[inline]
-    pub fn handle_frame(&mut self, frame: &Frame<'_>, mut deliver: impl FnMut(Received<'_>)) {
+    pub fn handle_frame(&mut self, frame: &Frame<'_>, deliver: impl FnMut(Received<'_>)) {
+        self.read_frame(frame, &mut OnlyPdus(deliver));
+    }
+
+    /// Takes a packet of a plain transport stream.
+    #[inline]
+    pub fn handle_packet(&mut self, packet: &PacketBytes, deliver: impl FnMut(Received<'_>)) {
+        self.read_packet(packet, &mut OnlyPdus(deliver));
+    }
+
+    /// Takes an SNDU or a section that came in no transport stream.
+    pub fn handle_unit(&mut self, units: Units, unit: &[u8], deliver: impl FnMut(Received<'_>)) {
+        self.demultiplexer.handle_unit(units, unit, &mut self.packets.reader(None, &mut OnlyPdus(deliver)));
+    }
+
+    #[inline]
+    pub(super) fn read_packet(&mut self, packet: &PacketBytes, sink: &mut impl Sink) {
+        self.demultiplexer.handle_packet(None, packet, &mut self.packets.reader(self.pid, sink));
+    }
+
+    #[inline(never)]
+    fn read_transport_frame(&mut self, stream: u8, frame: &Frame<'_>, sink: &mut impl Sink) {
+        let mut reader = self.packets.reader(self.pid, sink);
+        self.deframers[usize::from(stream)].push(frame, |packet| match packet {
+            Ok(packet) => self.demultiplexer.handle_packet(Some(stream), packet, &mut reader),
+            Err(reason) => reader.counters.drops.count(reason),
+        });
+    }
+
+    #[inline]
+    pub(super) fn read_frame(&mut self, frame: &Frame<'_>, sink: &mut impl Sink) {
         let header = &frame.header;
         let stream = header.isi.unwrap_or(0);
         let counters = &mut self.packets.counters;
@@ -129,20 +136,22 @@ impl Receiver {
         if self.isi.is_some_and(|chosen| chosen != stream) {
             return counters.drops.count(DropReason::StreamFiltered);
         }
-        if !matches!(header.format, StreamFormat::GenericContinuous | StreamFormat::GseHem) {
-            return counters.drops.count(DropReason::NotGse);
+        match header.format {
+            StreamFormat::GenericContinuous | StreamFormat::GseHem => {}
+            StreamFormat::TransportStream => return self.read_transport_frame(stream, frame, sink),
+            StreamFormat::GenericPacketized => return counters.drops.count(DropReason::NotGse),
         }
         self.packets.fragments.next_frame(stream, &mut counters.drops);
 
         let is_hem = header.format == StreamFormat::GseHem;
         let field = if is_hem {
-            self.continue_slice(stream, frame, &mut deliver)
+            self.continue_slice(stream, frame, sink)
         } else {
             self.lose_slice(stream);
             self.without_frame_crc(frame)
         };
         let mut reusable = None;
-        let unread = self.packets.read(stream, field, &mut reusable, &mut deliver);
+        let unread = self.packets.read(stream, field, &mut reusable, sink);
         if is_hem && !unread.is_empty() {
             slice_buffer(&mut self.slice_bytes, stream)[..unread.len()].copy_from_slice(unread);
             self.slices[usize::from(stream)] = Slice { len: unread.len(), reusable };
@@ -155,7 +164,9 @@ impl Receiver {
     pub fn finish(&mut self) {
         let slices = self.slices.iter_mut().map(std::mem::take).filter(|slice| slice.len > 0).count();
         let open = self.packets.fragments.clear();
-        self.packets.counters.drops.add(DropReason::Unfinished, (slices + open) as u64);
+        let cut = self.deframers.iter_mut().map(TsDeframer::finish).filter(|&is_cut| is_cut).count();
+        let units = self.demultiplexer.finish(self.pid);
+        self.packets.counters.drops.add(DropReason::Unfinished, (slices + open + cut + units) as u64);
     }
 
     /// Some modulators end the data field with a CRC-32, and say so with SYNC = 1.
@@ -176,12 +187,7 @@ impl Receiver {
     }
 
     /// Deals with the bytes before SYNCD, and returns those from there on.
-    fn continue_slice<'a>(
-        &mut self,
-        stream: u8,
-        frame: &Frame<'a>,
-        deliver: &mut impl FnMut(Received<'_>),
-    ) -> &'a [u8] {
+    fn continue_slice<'a>(&mut self, stream: u8, frame: &Frame<'a>, sink: &mut impl Sink) -> &'a [u8] {
         let field = frame.data_field();
         let starts_none = frame.header.syncd == BbHeader::NO_PACKET_START;
         let first_start = if starts_none { field.len() } else { usize::from(frame.header.syncd / 8) };
@@ -207,7 +213,7 @@ impl Receiver {
             Split::Packet { packet, .. }
                 if continuation[packet.len() - slice.len..].iter().all(|&byte| starts_none && byte == 0) =>
             {
-                self.packets.read(stream, packet, &mut slice.reusable, deliver);
+                self.packets.read(stream, packet, &mut slice.reusable, sink);
             }
             _ => self.packets.counters.drops.count(DropReason::SliceLost),
         }
@@ -236,6 +242,11 @@ struct PacketReader {
 }
 
 impl PacketReader {
+    #[inline]
+    fn reader<'a, S>(&'a mut self, pid: Option<Pid>, sink: &'a mut S) -> Reader<'a, S> {
+        Reader { pid, filter: &self.filter, simd: self.simd, counters: &mut self.counters, sink }
+    }
+
     /// Handles the packets of `field`, and returns the start of one that runs past its end.
     #[inline(always)]
     fn read<'a>(
@@ -243,7 +254,7 @@ impl PacketReader {
         stream: u8,
         mut field: &'a [u8],
         reusable: &mut Option<Label>,
-        deliver: &mut impl FnMut(Received<'_>),
+        sink: &mut impl Sink,
     ) -> &'a [u8] {
         loop {
             let packet = match gse::split(field) {
@@ -256,7 +267,7 @@ impl PacketReader {
             };
             match Packet::parse(packet) {
                 Ok(Packet::Complete { protocol, label, data }) => match self.admit(label, reusable) {
-                    Ok(label) => unwrap(Pdu { protocol, label, data }, &mut self.counters, deliver),
+                    Ok(label) => unwrap(Pdu { protocol, label, data }, &mut self.counters, sink),
                     Err(reason) => self.counters.drops.count(reason),
                 },
                 Ok(Packet::First { frag_id, total_length, protocol, label, data }) => {
@@ -271,7 +282,7 @@ impl PacketReader {
                 Ok(Packet::Later { frag_id, data, crc, odd_label_type }) => {
                     self.counters.quirks.add(Quirk::FragmentLabelType, odd_label_type.into());
                     if let Some(pdu) = self.fragments.append(stream, frag_id, data, crc, &mut self.counters) {
-                        unwrap(pdu, &mut self.counters, deliver);
+                        unwrap(pdu, &mut self.counters, sink);
                     }
                 }
                 Err(reason) => {
@@ -294,27 +305,4 @@ impl PacketReader {
         };
         if self.filter.passes(label) { Ok(label) } else { Err(DropReason::LabelFiltered) }
     }
-}
-
-#[inline(always)]
-fn unwrap(
-    Pdu { protocol, label, data }: Pdu<'_>,
-    counters: &mut ReceiverCounters,
-    deliver: &mut impl FnMut(Received<'_>),
-) {
-    if protocol >= FIRST_ETHERTYPE {
-        accept(Received { label, payload: Payload { protocol, data, timestamp: None } }, counters, deliver);
-    } else {
-        extension::unwrap(protocol, data, |payload| match payload {
-            Ok(payload) => accept(Received { label, payload }, counters, deliver),
-            Err(reason) => counters.drops.count(reason),
-        });
-    }
-}
-
-#[inline(always)]
-fn accept(received: Received<'_>, counters: &mut ReceiverCounters, deliver: &mut impl FnMut(Received<'_>)) {
-    counters.pdus += 1;
-    counters.bytes += received.payload.data.len() as u64;
-    deliver(received);
 }

@@ -1,4 +1,4 @@
-//! A carrier and its terminals. Its other methods are in `enqueue`, `admit`, `seat`, `frame` and `fill`.
+//! A carrier and its terminals. Its other methods are in `enqueue`, `admit`, `seat`, `frame`, `fill`, `framed`, `plain` and `refill`.
 
 use std::sync::Arc;
 
@@ -8,8 +8,9 @@ use gsehub_wire::modcod::Modcod;
 use super::clock::SymbolClock;
 use super::config::{CarrierConfig, Fairness, Service, TerminalConfig, TerminalId};
 use super::counters::CarrierCounters;
-use super::lanes::Lanes;
+use super::lanes::{LaneId, Lanes};
 use super::level::Account;
+use super::plain::Plain;
 use super::seat::{Profile, Seat};
 use super::shares::Shares;
 use super::stream::Stream;
@@ -36,6 +37,10 @@ pub struct Carrier<B> {
     pub(super) clock: SymbolClock,
     pub(super) ladder: Arc<Ladder>,
     pub(super) streams: Box<[Stream]>,
+    /// If it is a plain transport stream. Taken out while its packets are written.
+    pub(super) plain: Option<Box<Plain>>,
+    /// When a transport stream in its frames next has tables to send.
+    pub(super) tables_at: Nanos,
     pub(super) seats: Vec<Seat>,
     pub(super) terminals: Vec<Terminal>,
     pub(super) store: Store<B>,
@@ -67,22 +72,26 @@ pub struct Carrier<B> {
 
 impl<B> Carrier<B> {
     pub fn new(config: &CarrierConfig, places: usize, simd: Simd) -> Self {
-        let modcod = config.ladder.most_robust();
+        let (modcod, lanes) = (config.ladder.most_robust(), Lanes::new(config));
         Self {
             clock: SymbolClock::new(config.symbols_per_second, config.pacing),
             ladder: config.ladder.clone(),
-            streams: config
-                .streams
-                .iter()
-                .map(|&stream| Stream::new(stream, config.roll_off, simd))
+            streams: (0..config.streams.len())
+                .map(|index| Stream::new(config, index, &lanes, simd))
                 .collect(),
+            plain: config.multiplex.as_ref().map(|multiplex| Plain::new(multiplex, simd).into()),
+            tables_at: if config.streams.iter().any(|stream| stream.framed.is_some()) {
+                0
+            } else {
+                Nanos::MAX
+            },
             seats: Vec::with_capacity(places),
             terminals: Vec::with_capacity(places),
             store: Store::new(config.queue.carrier.packets),
             longest: Longest::new(config.queue.carrier),
             urgent: Lists::new(1),
             shares: Shares::new(config, places),
-            lanes: Lanes::new(config),
+            lanes,
             admitted: Backlog::default(),
             is_backlogged: false,
             classes: Classes::new(config.classes),
@@ -134,6 +143,12 @@ impl<B> Carrier<B> {
         self.store.backlog.packets.into()
     }
 
+    /// The bytes of packets that count as sent, but whose end a later frame has to carry.
+    pub fn unsent_bytes(&self) -> u64 {
+        let of_streams: usize = self.streams.iter().map(Stream::unsent_len).sum();
+        (of_streams + self.multiplex().map_or(0, |multiplex| multiplex.unsent_len())) as u64
+    }
+
     /// Moves the terminals into a larger table, and leaves the old memory there.
     pub fn grow(&mut self, larger: &mut TerminalTable) {
         grow(&mut self.terminals, &mut larger.0);
@@ -153,12 +168,12 @@ impl<B> Carrier<B> {
     /// # Panics
     /// If the carrier has no such stream, group or MODCOD.
     pub fn set_terminal(&mut self, id: TerminalId, config: &TerminalConfig, reach: Reach) {
-        let options = self.streams[usize::from(config.stream)].config.options;
+        let stream = &self.streams[usize::from(config.stream)];
         let profile = Profile {
             label: config.label,
-            lane: self.lanes.id(config.stream.into(), reach.modcod),
-            longest_pdu: options.limits().longest_pdu(config.label) as u16,
-            reused: if options.reuse_labels { config.label.byte_len() as u8 } else { 0 },
+            lane: self.lane_for(config.stream.into(), reach.modcod),
+            longest_pdu: stream.longest_pdu(config.label) as u16,
+            overhead: stream.overhead(config.label),
             priority_cap: config.priority_cap,
             both_lengths: reach.both_lengths,
             is_signalling: config.is_signalling,
@@ -182,9 +197,14 @@ impl<B> Carrier<B> {
     /// If the carrier has no such MODCOD.
     pub fn set_reach(&mut self, id: TerminalId, Reach { modcod, both_lengths }: Reach) {
         if let Some(profile) = self.profile(id) {
-            let lane = self.lanes.id(profile.lane.stream(), modcod);
+            let lane = self.lane_for(profile.lane.stream(), modcod);
             self.change_profile(id, Profile { lane, both_lengths, ..profile });
         }
+    }
+
+    fn lane_for(&self, stream: usize, modcod: Modcod) -> LaneId {
+        self.lanes
+            .id(stream, self.streams[stream].config.framed.as_ref().map_or(modcod, |framed| framed.modcod))
     }
 
     /// Vacates a place, and gives back the packets that were queued there.

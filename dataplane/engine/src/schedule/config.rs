@@ -3,13 +3,16 @@
 use std::num::{NonZeroU16, NonZeroU64};
 use std::sync::Arc;
 
-use gsehub_wire::bbframe::RollOff;
+use gsehub_wire::bbframe::{RollOff, TsOptions};
 use gsehub_wire::gse::{Label, SenderOptions};
+use gsehub_wire::modcod::Modcod;
+use gsehub_wire::ts::{Format, PACKET_BITS, PACKETS_A_DATAGRAM};
 use serde::{Deserialize, Serialize};
 
 use super::Pacing;
 use crate::acm::Ladder;
 use crate::classify::Class;
+use crate::multiplex::MultiplexConfig;
 use crate::queue::{CodelConfig, QueueLimits};
 use crate::{MILLISECOND, Nanos, SECOND};
 
@@ -35,6 +38,9 @@ pub struct CarrierConfig {
     pub pacing: Pacing,
     /// Send an empty frame after this much silence.
     pub idle_frames: Option<Nanos>,
+    /// Makes it a plain transport stream, with a component for each stream. Its symbols are then bits,
+    /// its frames are datagrams, and its ladder has one MODCOD, which stands for none.
+    pub multiplex: Option<MultiplexConfig>,
 }
 
 impl CarrierConfig {
@@ -54,21 +60,70 @@ impl CarrierConfig {
             priority_cap: 30,
             pacing: Pacing::default(),
             idle_frames: None,
+            multiplex: None,
         }
+    }
+
+    /// That of a stream which carries IP in transport packets.
+    pub fn format(&self, stream: usize) -> Option<Format> {
+        let (multiplex, component) = match &self.streams[stream].framed {
+            Some(FramedConfig { content: FramedContent::Data(multiplex), .. }) => (multiplex, 0),
+            _ => (self.multiplex.as_ref()?, stream),
+        };
+        Some(multiplex.service.components[component].format)
+    }
+
+    /// The longest PDU that a stream can take to `label`.
+    pub fn longest_pdu(&self, stream: usize, label: Label) -> usize {
+        self.streams[stream].longest_pdu(self.format(stream), label)
     }
 
     /// The air time of its longest frame.
     pub(super) fn frame_time(&self) -> Nanos {
+        if self.multiplex.is_some() {
+            return PACKETS_A_DATAGRAM as u64 * PACKET_BITS * SECOND / self.symbols_per_second;
+        }
         let symbols = self.ladder.allowed().iter().map(|modcod| modcod.symbols(self.ladder.pilots())).max();
         u64::from(symbols.unwrap_or(0)) * SECOND / self.symbols_per_second
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[derive(Debug, Clone, PartialEq, Eq, Default)]
 pub struct StreamConfig {
     /// `None` for the only stream of a carrier.
     pub isi: Option<u8>,
+    /// Of GSE.
     pub options: SenderOptions,
+    /// Makes it a transport stream in baseband frames.
+    pub framed: Option<FramedConfig>,
+    /// In a plain transport stream, how long a packet may wait to be filled, in place of its class's limit.
+    pub packing_wait: Option<Nanos>,
+}
+
+impl StreamConfig {
+    pub(super) fn longest_pdu(&self, format: Option<Format>, label: Label) -> usize {
+        match (format, &self.framed) {
+            (Some(format), _) => format.longest_pdu(label),
+            (None, Some(_)) => 0,
+            (None, None) => self.options.limits().longest_pdu(label),
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct FramedConfig {
+    /// For all its terminals, as each has to decode every frame.
+    pub modcod: Modcod,
+    pub options: TsOptions,
+    pub content: FramedContent,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum FramedContent {
+    /// With one component.
+    Data(MultiplexConfig),
+    /// Its terminal's PDUs are up to seven packets of a stream of so many bits a second.
+    Television(NonZeroU64),
 }
 
 /// What is shared out equally once the committed rates are met.

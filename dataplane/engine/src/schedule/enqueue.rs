@@ -64,15 +64,15 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         let Some(profile) = self.profile(id) else {
             return drop(packet.buffer, DropReason::TerminalRemoved);
         };
-        let longest = packet.group_label.map_or(profile.longest_pdu.into(), |label| {
-            self.streams[profile.lane.stream()].sender.limits().longest_pdu(label)
-        });
-        let len = packet.buffer.as_ref().len();
-        let room = if len > longest {
-            Err(DropReason::TooBig)
-        } else {
-            self.make_room(id, class, len as u32, &mut drop)
+        let (stream, bytes) = (&self.streams[profile.lane.stream()], packet.buffer.as_ref());
+        let longest =
+            packet.group_label.map_or(profile.longest_pdu.into(), |label| stream.longest_pdu(label));
+        let len = match &stream.framed {
+            Some(framed) if longest == 0 => framed.television_len(bytes),
+            _ => Some(bytes.len()).filter(|&len| len <= longest),
         };
+        let room =
+            len.ok_or(DropReason::TooBig).and_then(|len| self.make_room(id, class, len as u32, &mut drop));
         let terminal = &mut self.terminals[id.index()];
         if let Err(reason) = room {
             terminal.dropped += 1;
@@ -81,7 +81,8 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         }
 
         let was_idle = terminal.waiting == 0;
-        let node = self.store.insert(Arrival { terminal: id, class, packet }, len as u32, self.now);
+        let node =
+            self.store.insert(Arrival { terminal: id, class, packet }, len.unwrap_or(0) as u32, self.now);
         terminal.push(&mut self.store, class, node);
         let grade = self.longest.grade(terminal.backlog);
         let (is_on_standby, is_urgent) = (terminal.is_in::<STANDBY>(), terminal.is_in::<URGENT>());
@@ -98,6 +99,11 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         if (self.classes.configs[class.index()].priority || profile.is_signalling) && !is_urgent {
             self.urgent.move_to_back(&mut self.terminals, 0, id.0);
         }
+    }
+
+    /// For a caller whose time does not start at 0. A transport stream would fill all that is before.
+    pub fn start_at(&mut self, now: Nanos) {
+        self.set_time(now);
     }
 
     /// Time never runs backwards.

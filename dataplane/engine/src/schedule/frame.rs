@@ -17,7 +17,7 @@ const RUSH: u32 = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct BuiltFrame {
-    /// The bytes written: the BBHEADER and the data field.
+    /// The bytes written: the BBHEADER and the data field, or the packets of a plain transport stream.
     pub len: usize,
     pub modcod: Modcod,
     pub on_air_at: Nanos,
@@ -36,11 +36,13 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
     /// When to poll next, or `None` while there is nothing to send. That poll may find no frame due yet.
     #[inline]
     pub fn next_frame_at(&self) -> Option<Nanos> {
-        let at = if self.urgent.front(0).is_some() || self.has_work_now() {
+        let at = if let Some(plain) = &self.plain {
+            plain.follows_until
+        } else if self.urgent.front(0).is_some() || self.has_work_now() {
             0
         } else {
             let wake_at = self.shares.next_wake_at().filter(|_| self.queued() > 0).unwrap_or(Nanos::MAX);
-            self.lanes.deadline.at.min(wake_at).min(self.silence_ends_at())
+            self.lanes.deadline.at.min(wake_at).min(self.silence_ends_at()).min(self.tables_at)
         };
         (at != Nanos::MAX).then(|| at.max(self.clock.free_at()))
     }
@@ -63,6 +65,12 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
         }
         self.set_time(now);
         self.admit_due(&mut release);
+        if let Some(plain) = &self.plain {
+            return self.now >= plain.follows_until;
+        }
+        if self.now >= self.tables_at {
+            self.recount_framed();
+        }
         let is_due = self.has_work_now() || self.lanes.deadline.at.min(self.silence_ends_at()) <= self.now;
         if !is_due {
             self.rest();
@@ -91,10 +99,16 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
         mut release: impl FnMut(B, Option<DropReason>),
     ) -> Option<BuiltFrame> {
         while self.is_frame_due(now, &mut release) {
+            if self.plain.is_some() {
+                return self.write_datagram(target, &mut release);
+            }
             let Some(plan) = self.plan(&mut release) else { return Some(self.idle_frame(target)) };
             let field = &mut target[BbHeader::LEN..][..plan.modcod.data_field_len()];
-            let (FieldSummary { len, header }, own_air) =
-                self.fill(plan.lane, plan.modcod, field, &mut release);
+            let (FieldSummary { len, header }, own_air) = match self.streams[plan.lane.stream()].framed.take()
+            {
+                None => self.fill(plan.lane, plan.modcod, field, &mut release),
+                Some(framed) => self.fill_framed(framed, field, &mut release),
+            };
             // A frame stays empty only if its first PDU has to wait for an open one, which then leads.
             if len == 0 {
                 continue;
@@ -131,7 +145,10 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
     fn idle_frame(&mut self, target: &mut [u8]) -> BuiltFrame {
         let stream = self.counters.idle_frames as usize % self.streams.len();
         let field = &mut target[BbHeader::LEN..][..self.idle_modcod.data_field_len()];
-        let header = self.streams[stream].sender.begin(field).finish().header;
+        let header = match &mut self.streams[stream] {
+            Stream { framed: Some(framed), .. } => framed.framer.begin(field).finish(),
+            Stream { sender, .. } => sender.begin(field).finish().header,
+        };
         self.counters.idle_frames += 1;
         self.send(stream, self.idle_modcod, header, target)
     }

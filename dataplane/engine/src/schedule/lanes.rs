@@ -4,6 +4,7 @@ use std::num::NonZeroU64;
 
 use gsehub_wire::bbframe::BbHeader;
 use gsehub_wire::modcod::Modcod;
+use gsehub_wire::ts::{PACKET_LEN, PACKETS_A_DATAGRAM};
 
 use super::config::{CarrierConfig, TerminalId};
 use super::meter::AIR_UNITS;
@@ -200,6 +201,10 @@ impl Lanes {
     pub fn new(config: &CarrierConfig) -> Self {
         let (ladder, allowed) = (&config.ladder, config.ladder.allowed());
         let rank = |&modcod: &Modcod| {
+            if config.multiplex.is_some() {
+                let (capacity, price) = ((PACKETS_A_DATAGRAM * PACKET_LEN) as u32, 256 * AIR_UNITS * 8);
+                return Rank { modcod, capacity, air_price: price, ideal_price: price, short: [None; 2] };
+            }
             let capacity = modcod.data_field_len() as u32;
             let air = 256 * AIR_UNITS * u64::from(modcod.symbols(ladder.pilots()));
             let short = [false, true].map(|both_lengths| ladder.short_frame(Reach { modcod, both_lengths }));

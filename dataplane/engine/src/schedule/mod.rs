@@ -2,7 +2,7 @@
 //!
 //! Packets wait per terminal and class. When the symbol clock allows a frame, `shares` says whose
 //! turn it is, and that terminal's packets are *admitted* to the lane of its MODCOD, until a lane
-//! holds a frame or a wait limit is due. Only then do they become GSE.
+//! holds a frame or a wait limit is due. Only then do they become GSE, SNDUs or sections.
 
 mod admit;
 mod carrier;
@@ -12,9 +12,12 @@ mod counters;
 mod enqueue;
 mod fill;
 mod frame;
+mod framed;
 mod lanes;
 mod level;
 mod meter;
+mod plain;
+mod refill;
 mod seat;
 mod shares;
 mod stream;
@@ -25,8 +28,8 @@ mod wheel;
 pub use carrier::{Carrier, TerminalTable};
 pub use clock::{Pacing, SymbolClock};
 pub use config::{
-    CarrierConfig, ClassConfig, Fairness, Limit, MAX_GROUPS, Rate, Service, StreamConfig, TerminalConfig,
-    TerminalId,
+    CarrierConfig, ClassConfig, Fairness, FramedConfig, FramedContent, Limit, MAX_GROUPS, Rate, Service,
+    StreamConfig, TerminalConfig, TerminalId,
 };
 pub use counters::{CarrierCounters, Waits};
 pub use frame::BuiltFrame;

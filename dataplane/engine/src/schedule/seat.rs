@@ -2,7 +2,7 @@
 
 use std::hint::select_unpredictable;
 
-use gsehub_wire::gse::{COMPLETE_HEADER_LEN, Label};
+use gsehub_wire::gse::Label;
 
 use super::lanes::{Deadline, LaneId, Load, Row};
 use super::{Carrier, TerminalId};
@@ -14,19 +14,29 @@ pub(super) struct Profile {
     pub label: Label,
     pub lane: LaneId,
     pub longest_pdu: u16,
-    /// The bytes that a PDU saves by following another of its terminal.
-    pub reused: u8,
+    pub overhead: Overhead,
     pub priority_cap: u8,
     pub both_lengths: bool,
     pub is_signalling: bool,
 }
 
+/// What a stream adds to the PDUs of a terminal.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Overhead {
+    pub header: u8,
+    /// The bytes that a PDU saves by following another of its terminal.
+    pub reused: u8,
+    /// The headers of transport packets, for every 256 bytes.
+    pub packets: u8,
+}
+
 impl Profile {
-    /// Of a PDU with its header.
+    /// Of a PDU with its headers.
     #[inline(always)]
     pub fn on_air(&self, len: u32, is_in_run: bool) -> u32 {
-        len + (COMPLETE_HEADER_LEN + self.label.byte_len()) as u32
-            - u32::from(select_unpredictable(is_in_run, self.reused, 0))
+        let Overhead { header, reused, packets } = self.overhead;
+        let len = len + u32::from(header - select_unpredictable(is_in_run, reused, 0));
+        len + ((len * u32::from(packets)) >> 8)
     }
 }
 
@@ -135,6 +145,9 @@ impl<B> Carrier<B> {
     /// After packets have left a lane. It holds about a frame at most, so this is quick.
     pub(super) fn recount(&mut self, lane: LaneId) {
         let (stream, mut load) = (&self.streams[lane.stream()], Load::EMPTY);
+        if let Some(framed) = &stream.framed {
+            load = framed.load(self.now);
+        }
         if let Some((due_for, deadline)) = stream.sliced_for
             && let Some(Profile { both_lengths, .. }) =
                 self.seats[due_for.index()].profile.filter(|profile| profile.lane == lane)

@@ -1,11 +1,14 @@
 //! One stream of a carrier: what its frames remember from one to the next.
 
 use gsehub_wire::Simd;
-use gsehub_wire::bbframe::{RollOff, RollOffSignaller};
-use gsehub_wire::gse::Sender;
+use gsehub_wire::bbframe::RollOffSignaller;
+use gsehub_wire::gse::{COMPLETE_HEADER_LEN, Label, Sender};
+use gsehub_wire::ts::{Format, PACKET_LEN, PAYLOAD_LEN};
 
-use super::config::{StreamConfig, TerminalId};
-use super::lanes::Deadline;
+use super::config::{CarrierConfig, StreamConfig, TerminalId};
+use super::framed::Framed;
+use super::lanes::{Deadline, Lanes};
+use super::seat::Overhead;
 
 #[derive(Debug)]
 #[repr(align(128))]
@@ -15,15 +18,51 @@ pub(super) struct Stream {
     pub roll_off: RollOffSignaller,
     /// The terminal that must decode the next frame, which holds the rest of its GSE-HEM packet.
     pub sliced_for: Option<(TerminalId, Deadline)>,
+    format: Option<Format>,
+    /// Taken out while its frame is written.
+    pub framed: Option<Box<Framed>>,
 }
 
 impl Stream {
-    pub fn new(config: StreamConfig, roll_off: RollOff, simd: Simd) -> Self {
+    pub fn new(carrier: &CarrierConfig, index: usize, lanes: &Lanes, simd: Simd) -> Self {
+        let config = carrier.streams[index].clone();
+        let framed = config.framed.as_ref().map(|framed| {
+            Framed::new(framed, lanes.id(index, framed.modcod), carrier.symbols_per_second, simd).into()
+        });
         Self {
-            config,
             sender: Sender::new(config.options, simd),
-            roll_off: RollOffSignaller::new(roll_off),
+            roll_off: RollOffSignaller::new(carrier.roll_off),
             sliced_for: None,
+            format: carrier.format(index),
+            framed,
+            config,
         }
+    }
+
+    pub fn longest_pdu(&self, label: Label) -> usize {
+        self.config.longest_pdu(self.format, label)
+    }
+
+    pub fn overhead(&self, label: Label) -> Overhead {
+        let unit_len = self.config.framed.as_ref().map(|framed| framed.options.unit_len());
+        match (self.format, unit_len) {
+            (Some(format), _) => Overhead {
+                header: format.overhead(label) as u8,
+                reused: 0,
+                packets: (256 * (unit_len.unwrap_or(PACKET_LEN) - PAYLOAD_LEN)).div_ceil(PAYLOAD_LEN) as u8,
+            },
+            // Television is measured as it will be sent. Even nothing but deleted null packets must weigh something.
+            (None, Some(_)) => Overhead { header: 1, reused: 0, packets: 0 },
+            (None, None) => Overhead {
+                header: (COMPLETE_HEADER_LEN + label.byte_len()) as u8,
+                reused: if self.config.options.reuse_labels { label.byte_len() as u8 } else { 0 },
+                packets: 0,
+            },
+        }
+    }
+
+    /// Of PDUs that have left their queues.
+    pub fn unsent_len(&self) -> usize {
+        self.sender.slice_len() + self.framed.as_ref().map_or(0, |framed| framed.unsent_len())
     }
 }

@@ -38,8 +38,17 @@ impl<B: AsRef<[u8]>> Carrier<B> {
                     .for_each(|packet| self.handle_packet(self.now, id, class, packet, &mut drop));
             }
         }
+        if let (Some(plain), Some(old)) = (&mut self.plain, &mut old.plain) {
+            plain.take_over(old);
+        }
         for index in 0..self.streams.len() {
             let stream = &mut self.streams[index];
+            if let Some(framed) = &mut stream.framed
+                && let Some(same) = old.streams.iter_mut().find(|other| other.config.isi == stream.config.isi)
+                && let Some(same) = &mut same.framed
+            {
+                framed.take_over(same);
+            }
             let Some(same) = old.streams.iter_mut().find(|other| other.config == stream.config) else {
                 continue;
             };
@@ -53,6 +62,6 @@ impl<B: AsRef<[u8]>> Carrier<B> {
                 self.recount(profile.lane);
             }
         }
-        self.lanes.summarise(self.now);
+        self.recount_framed();
     }
 }

@@ -73,7 +73,9 @@ fn any_config() -> impl Strategy<Value = CarrierConfig> {
             let ladder = Arc::new(Ladder::new(pilots, Modcod::all(), []).unwrap());
             let part = |parts: u32| Backlog { packets: buffers / parts, bytes: 2000 * buffers / parts };
             CarrierConfig {
-                streams: (0..2).map(|isi| StreamConfig { isi: Some(isi), options }).collect(),
+                streams: (0..2)
+                    .map(|isi| StreamConfig { isi: Some(isi), options, ..Default::default() })
+                    .collect(),
                 queue: QueueLimits { class: part(4), terminal: part(2), carrier: part(1) },
                 codel: CodelConfig { target: MILLISECOND, interval: 10 * MILLISECOND, ecn: true },
                 classes,

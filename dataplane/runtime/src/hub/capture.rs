@@ -52,6 +52,8 @@ pub enum Sight {
     Frame {
         acm: u8,
     },
+    /// Those of a plain transport stream that share a datagram.
+    TransportPackets,
     /// An Ethernet frame or an IP packet, as far as it had come.
     Drop {
         reason: String,
@@ -123,7 +125,9 @@ impl Core {
             {
                 let sight = match record.seen {
                     Seen::Packet { protocol, .. } => Sight::Packet { protocol },
-                    Seen::Frame { acm, .. } => Sight::Frame { acm },
+                    Seen::Frame { acm, .. } => {
+                        acm.map_or(Sight::TransportPackets, |acm| Sight::Frame { acm })
+                    }
                     Seen::Drop(reason) => Sight::Drop { reason: reason.name().into() },
                 };
                 taken += bytes.len() + size_of::<Captured>();

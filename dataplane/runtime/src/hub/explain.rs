@@ -88,6 +88,7 @@ impl Core {
         });
         let place = terminal.occupant.destination;
         let link = self.links.adapters.get(&place.carrier).and_then(|adapter| adapter.state(place.terminal));
+        let link = link.filter(|_| layout.carriers[place.carrier.into()].config.multiplex.is_none());
         explanation.reasons.extend(link.map(|link| self.reason_for(terminal, link)));
         Ok(Explanation {
             terminal: Some(name.to_string()),

@@ -10,7 +10,7 @@ use socket2::Socket;
 use super::reporter::Reporter;
 use crate::io::Buffer;
 use crate::io::socket::{FrameSender, FrameSource};
-use crate::layout::{CarrierPlan, Directory, Finding, InputPath, Layout, Output, OutputPath, Place, Purpose};
+use crate::layout::{Directory, Finding, InputPath, Layout, Output, OutputPath, Place, Purpose};
 use crate::worker::{Downlink, Surrendered, Uplink};
 
 /// The places that a carrier starts with. Moving its terminals into a larger table stalls its worker.
@@ -47,7 +47,7 @@ fn make_uplink<B: Buffer>(launch: Option<(Launch<'_>, usize)>) -> Surrendered {
     Box::new(launch.map(|(Launch { directory, slot, links, socket }, room)| {
         let plan = &directory.layout().carriers[slot.into()];
         let carrier = directory.carrier::<B>(slot, &plan.config, room, links);
-        Box::new(Uplink::new(carrier, plan.output.unwrap_or(Output::NOWHERE), socket))
+        Box::new(Uplink::new(carrier, plan, socket))
     }))
 }
 
@@ -84,13 +84,15 @@ impl Fittings {
         for (slot, plan) in
             new.carriers.iter().filter(|&(slot, plan)| old.carriers.get(slot.into()) != Some(plan))
         {
-            opened.carriers.push((slot, sender(plan)?));
+            opened.carriers.push((slot, sender(plan.output, &Place::new("carriers").at(&plan.name))?));
         }
         for (slot, plan) in new.receivers.iter() {
             let socket =
                 self.source(plan.input, &Place::new("receivers").at(&plan.name).at("input"), &mut opened)?;
             if old.receivers.get(slot.into()) != Some(plan) {
-                opened.receivers.push((slot, Downlink::new(plan, socket).into()));
+                let place = Place::new("receivers").at(&plan.name).at("television");
+                let sender = sender(plan.television.map(|television| television.output), &place)?;
+                opened.receivers.push((slot, Downlink::new(plan, socket, sender).into()));
             }
         }
         for listener in &new.listeners {
@@ -129,12 +131,11 @@ impl Fittings {
     }
 }
 
-fn sender(plan: &CarrierPlan) -> Result<Option<FrameSender>, Finding> {
-    let Some(Output { path: OutputPath::Socket { to, transport }, .. }) = plan.output else {
+fn sender(output: Option<Output>, place: &Place) -> Result<Option<FrameSender>, Finding> {
+    let Some(Output { path: OutputPath::Socket { to, transport }, .. }) = output else {
         return Ok(None);
     };
     FrameSender::open(to, transport).map(Some).map_err(|error| {
-        let place = Place::new("carriers").at(&plan.name).at("output");
-        place.finding(format!("cannot send to {to}: {error}; check the kernel's routes"))
+        place.at("output").finding(format!("cannot send to {to}: {error}; check the kernel's routes"))
     })
 }

@@ -171,7 +171,10 @@ impl Hub {
     fn stop_and(mut self, before_counting: impl FnOnce()) -> Result<Stats, Error> {
         self.core.lock().order_all(|| Order::Drain)?;
         let deadline = Instant::now() + self.drain;
-        while Instant::now() < deadline && self.stats(false)?.packets.queued > 0 {
+        let is_busy = |stats: Stats| {
+            stats.packets.queued > 0 || stats.carriers.values().any(|carrier| carrier.unsent_bytes > 0)
+        };
+        while Instant::now() < deadline && is_busy(self.stats(false)?) {
             std::thread::sleep(Duration::from_millis(5));
         }
 
@@ -223,7 +226,8 @@ fn count<'a>(
             done.flat_map(|order| if let Order::Count(counted) = order { counted } else { Vec::new() });
         stats.extend(terminals.iter().zip(counted).filter_map(|((name, occupant), (place, counters))| {
             let link = links.adapters.get(&place.carrier)?.state(place.terminal)?;
-            Some((name.to_string(), TerminalStats::new(occupant.config.label, link, counters)))
+            let modcod = directory.layout().carriers[place.carrier.into()].modcods.name(link.modcod);
+            Some((name.to_string(), TerminalStats::new(occupant.config.label, modcod, link, counters)))
         }));
     }
     Ok(stats.into_iter().collect())

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use gsehub_engine::acm::{Adapter, LinkState};
 use gsehub_engine::classify::Class;
+use gsehub_engine::multiplex::MultiplexCounters;
 use gsehub_engine::reassemble::ReceiverCounters;
 use gsehub_engine::schedule::{TerminalCounters, Waits};
 use gsehub_engine::seconds;
@@ -109,7 +110,14 @@ impl ReportStats {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct CarrierStats {
+    /// In a plain transport stream, symbols are bits and frames are datagrams.
     pub symbol_rate: u64,
+    /// Only of a plain transport stream.
+    pub multiplex: Option<MultiplexCounters>,
+    /// What was lost of the transport streams that it is given.
+    pub input_drops: Drops,
+    /// The ends of packets that count as sent, which the next frame has to carry.
+    pub unsent_bytes: u64,
     /// Less than `queue.buffers` while carriers that were added share the pool.
     pub queue_buffers: u32,
     pub terminals: usize,
@@ -165,10 +173,9 @@ pub struct TerminalStats {
 }
 
 impl TerminalStats {
-    pub(super) fn new(label: Label, link: LinkState, counters: TerminalCounters) -> Self {
+    pub(super) fn new(label: Label, modcod: String, link: LinkState, counters: TerminalCounters) -> Self {
         let TerminalCounters { packets, bytes, symbols, dropped, marked, queued } = counters;
-        let LinkState { modcod, esn0_db, adaptive_margin_db, is_stale: stale, is_adaptive: adaptive } = link;
-        let modcod = modcod.to_string();
+        let LinkState { esn0_db, adaptive_margin_db, is_stale: stale, is_adaptive: adaptive, .. } = link;
         Self {
             label,
             modcod,
@@ -237,12 +244,13 @@ impl Hub {
             )
         });
         let carriers = layout.carriers.iter().map(|(slot, plan)| {
-            let CarrierReport { counters, queued, trim_ppm } = &report.carriers[usize::from(slot)];
+            let CarrierReport { counters, queued, unsent_bytes, trim_ppm, multiplex, input_drops } =
+                &report.carriers[usize::from(slot)];
             let by_modcod = |counts: [u64; Modcod::COUNT]| {
                 Modcod::all()
                     .zip(counts)
                     .filter(|&(_, count)| count > 0)
-                    .map(|(modcod, count)| (modcod.to_string(), count))
+                    .map(|(modcod, count)| (plan.modcods.name(modcod), count))
                     .collect()
             };
             let classes =
@@ -251,6 +259,9 @@ impl Hub {
                 |waits: &Waits| ClassStats { wait_seconds: waits.total as f64 / 1e9, waits: waits.buckets };
             let stats = CarrierStats {
                 symbol_rate: plan.config.symbols_per_second.get(),
+                multiplex: *multiplex,
+                input_drops: input_drops.clone(),
+                unsent_bytes: *unsent_bytes,
                 queue_buffers: plan.config.queue.carrier.packets,
                 terminals: core.directory.places.named(slot),
                 stale_links: core.links.adapters.get(&slot).map_or(0, Adapter::stale_links),

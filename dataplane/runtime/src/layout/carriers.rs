@@ -1,22 +1,20 @@
 //! Carriers: their streams, their MODCODs and the way to their modulator.
 
-use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use gsehub_engine::MILLISECOND;
+use gsehub_engine::multiplex::MIN_BIT_RATE;
 use gsehub_engine::queue::{Backlog, CodelConfig, QueueLimits};
-use gsehub_engine::schedule::{CarrierConfig, Pacing, Service, StreamConfig, TerminalConfig};
-use gsehub_wire::bbframe::Framing;
-use gsehub_wire::gse::{Label, SenderOptions};
-use gsehub_wire::modcod::Standard;
-use gsehub_wire::net::udp;
+use gsehub_engine::schedule::{CarrierConfig, Pacing, Service, TerminalConfig};
+use gsehub_wire::gse::{Label, extension};
+use gsehub_wire::ts::Units;
 
 use super::modcods::Modcods;
-use super::{Finding, InterfaceId, Layout, Place, WorkerId, services};
+use super::streams::{Feed, Streams};
+use super::{Finding, Layout, Output, OutputPath, Place, WorkerId, services};
 use crate::io::SMALL;
 use crate::spec::{
-    Bounded, Burst, CarrierSpec, Encapsulation, Mode, OutputSpec, Period, QueueSpec, Rate, RatesSpec,
-    SignallingSpec, Size, StreamSpec, Transport,
+    Bounded, Burst, CarrierSpec, Mode, Period, QueueSpec, Rate, RatesSpec, SignallingSpec, Size,
 };
 
 const MAX_TRIM_PPM: f64 = 10_000.0;
@@ -30,28 +28,10 @@ pub(crate) struct CarrierPlan {
     pub worker: WorkerId,
     /// Without one, its frames serve for files, or are dropped.
     pub output: Option<Output>,
+    pub feeds: Vec<Feed>,
     pub(super) signalling: Option<TerminalConfig>,
     pub(super) mtu: u16,
-    stream_names: Vec<String>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct Output {
-    pub framing: Framing,
-    /// The most bytes of a frame in one datagram.
-    pub segment: usize,
-    pub path: OutputPath,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum OutputPath {
-    Port { interface: InterfaceId, next_hop: IpAddr, flow: udp::Flow },
-    Socket { to: SocketAddr, transport: Transport },
-    Nowhere,
-}
-
-impl Output {
-    pub const NOWHERE: Self = Self { framing: Framing::L2, segment: usize::MAX, path: OutputPath::Nowhere };
+    pub stream_names: Vec<String>,
 }
 
 impl CarrierPlan {
@@ -67,6 +47,32 @@ impl CarrierPlan {
             .map(|index| index as u8)
     }
 
+    /// Whether a stream can carry PDUs to `label`; and with `extension`, a key that asks for more than EtherTypes.
+    pub(super) fn check_fit(
+        &self,
+        stream: u8,
+        label: Label,
+        extension: Option<&str>,
+        place: &Place,
+    ) -> Result<(), Finding> {
+        let Some(format) = self.config.format(stream.into()) else {
+            let is_gse = self.config.streams[usize::from(stream)].framed.is_none();
+            return place
+                .at("stream")
+                .ensure(is_gse, || "this stream carries only the television that it is given".into());
+        };
+        let encapsulation = format.encapsulation;
+        place
+            .at("label")
+            .ensure(label.byte_len() != 3, || format!("an address of {encapsulation} has six bytes"))?;
+        match extension.filter(|_| encapsulation.units() == Units::Sections) {
+            Some(key) => Err(place
+                .at(key)
+                .finding(format!("{encapsulation} carries only packets with an EtherType; use ULE or GSE"))),
+            None => Ok(()),
+        }
+    }
+
     fn signalling(&self, spec: &SignallingSpec, place: &Place) -> Result<TerminalConfig, Finding> {
         // Its input is not authenticated, and must not be able to fill the carrier.
         let rates = RatesSpec {
@@ -74,11 +80,16 @@ impl CarrierPlan {
             pir_burst: Some(Burst::Time(Period(Duration::from_secs(1)))),
             ..RatesSpec::default()
         };
+        let (stream, label) =
+            (self.stream(spec.stream.as_deref(), place)?, spec.label.unwrap_or(Label::NONE));
+        let has_ethertype =
+            spec.protocol.is_some_and(|protocol| protocol.as_u16() >= extension::FIRST_ETHERTYPE);
+        self.check_fit(stream, label, (!has_ethertype).then_some("protocol"), place)?;
         Ok(TerminalConfig {
-            stream: self.stream(spec.stream.as_deref(), place)?,
+            stream,
             service: services::service(rates, place)?,
             is_signalling: true,
-            ..TerminalConfig::new(spec.label.unwrap_or(Label::NONE))
+            ..TerminalConfig::new(label)
         })
     }
 }
@@ -94,8 +105,24 @@ impl Layout {
         place.at("roll_off").ensure(spec.roll_off.standard() <= spec.standard, || {
             "a roll-off below 0.20 needs `standard = \"dvb-s2x\"`".into()
         })?;
-        let output =
-            spec.output.as_ref().map(|output| self.output(output, &place.at("output"))).transpose()?;
+        let rate = match (spec.symbol_rate, spec.bit_rate) {
+            (Some(symbols), None) => symbols.0,
+            (None, Some(bits)) if bits.0.get() >= MIN_BIT_RATE => bits.0,
+            (None, Some(_)) => return Err(place.at("bit_rate").finding("give at least 128 kbit/s")),
+            (Some(_), Some(_)) => {
+                return Err(place.at("bit_rate").finding("give either this or `symbol_rate`"));
+            }
+            (None, None) => {
+                return Err(
+                    place.finding("missing key `symbol_rate`, or `bit_rate` for a plain transport stream")
+                );
+            }
+        };
+        let output = spec
+            .output
+            .as_ref()
+            .map(|output| self.output(output, spec.bit_rate.is_some(), &place.at("output")))
+            .transpose()?;
         let port_workers = match output.map(|output| output.path) {
             Some(OutputPath::Port { interface, .. }) => {
                 Some(&self.port(self.interface(interface).port).workers[..])
@@ -107,11 +134,13 @@ impl Layout {
             format!("give -{MAX_TRIM_PPM} to {MAX_TRIM_PPM} parts in a million")
         })?;
         let modcods = Modcods::new(name, spec, &place)?;
-        let defaults = CarrierConfig::new(spec.symbol_rate.0, modcods.ladder.clone());
+        let defaults = CarrierConfig::new(rate, modcods.ladder.clone());
+        let Streams { streams, multiplex, feeds } = Streams::new(spec, &modcods, &place)?;
         let config = CarrierConfig {
             roll_off: spec.roll_off,
             ccm: spec.mode == Mode::Ccm,
-            streams: streams(spec, &place.at("streams"))?,
+            streams,
+            multiplex,
             queue: queue_limits(&spec.queue),
             codel: codel(&spec.queue, &place.at("queue"))?,
             classes: self.services.classes,
@@ -132,6 +161,7 @@ impl Layout {
             modcods,
             worker: self.workers.owner(spec.core, port_workers, self.carriers.slot_for(name), &place)?,
             output,
+            feeds,
             signalling: None,
             mtu: spec.mtu.map_or(u16::MAX, |mtu| mtu.as_u16()),
             stream_names: spec.streams.keys().cloned().collect(),
@@ -169,60 +199,6 @@ impl Layout {
             *buffers = (u64::from(*buffers) * self.queue_budget / wanted).max(16) as u32;
         }
     }
-
-    fn output(&self, spec: &OutputSpec, place: &Place) -> Result<Output, Finding> {
-        let (to, transport) = (spec.to.0, spec.transport);
-        place.at("segment").ensure(spec.segment.is_none() || transport == Transport::Udp, || {
-            "TCP has no datagrams to cut frames into".into()
-        })?;
-        let path = match self.find_interface(spec.port.as_deref(), spec.vlan, place)? {
-            None => OutputPath::Socket { to, transport },
-            Some(id) => {
-                let (interface, port) = (self.interface(id), self.port(self.interface(id).port));
-                place.at("port").ensure(transport == Transport::Udp && !port.is_tun(), || {
-                    "TCP and TUN devices go through the kernel; remove `port` to use a socket".into()
-                })?;
-                let way = interface
-                    .next_hop(to.ip())
-                    .and_then(|next_hop| Some((next_hop, interface.address_facing(to.ip())?)));
-                let (next_hop, source) = way.ok_or_else(|| {
-                    place.at("to").finding(format!(
-                        "port {:?} cannot reach {}; give it `addresses` on that subnet, or a `gateway`",
-                        port.name,
-                        to.ip()
-                    ))
-                })?;
-                OutputPath::Port {
-                    interface: id,
-                    next_hop,
-                    flow: udp::Flow { source: SocketAddr::new(source, to.port()), destination: to },
-                }
-            }
-        };
-        Ok(Output {
-            framing: spec.framing.unwrap_or(Framing::L2),
-            segment: spec.segment.map_or(usize::MAX, |segment| segment.get() as usize),
-            path,
-        })
-    }
-}
-
-fn streams(spec: &CarrierSpec, place: &Place) -> Result<Vec<StreamConfig>, Finding> {
-    let mut configs: Vec<StreamConfig> = Vec::new();
-    for (name, &StreamSpec { isi, encapsulation, lite, label_reuse, .. }) in &spec.streams {
-        let (place, hem) = (place.at(name), encapsulation == Encapsulation::GseHem);
-        place.ensure(isi.is_some() || spec.streams.len() == 1, || {
-            "each of several streams needs an `isi`".into()
-        })?;
-        place
-            .at("isi")
-            .ensure(configs.iter().all(|other| other.isi != isi), || "another stream has this ISI".into())?;
-        place.at("encapsulation").ensure(!hem || spec.standard == Standard::S2x, || {
-            "GSE-HEM needs `standard = \"dvb-s2x\"`".into()
-        })?;
-        configs.push(StreamConfig { isi, options: SenderOptions { hem, lite, reuse_labels: label_reuse } });
-    }
-    Ok(if configs.is_empty() { vec![StreamConfig::default()] } else { configs })
 }
 
 /// A limit that is not given is wide enough for those that are.

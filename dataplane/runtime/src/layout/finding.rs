@@ -50,6 +50,17 @@ impl Place {
         if holds { Ok(()) } else { Err(self.finding(message())) }
     }
 
+    /// Where `applies`, none of these keys may be set. `reason` follows the word "it".
+    pub(crate) fn refuse<const N: usize>(
+        &self,
+        applies: bool,
+        keys: [(&str, bool); N],
+        reason: &str,
+    ) -> Result<(), Finding> {
+        let set = keys.into_iter().find(|&(_, is_set)| applies && is_set);
+        set.map_or(Ok(()), |(key, _)| Err(self.at(key).finding(format!("it {reason}"))))
+    }
+
     pub fn ensure_at_most(&self, count: usize, limit: usize) -> Result<(), Finding> {
         self.ensure(count <= limit, || format!("there are {count}, and the limit is {limit}"))
     }

@@ -1,4 +1,4 @@
-//! The datagrams that are not frames: signalling and reports that come in, and reports that go out.
+//! The datagrams that are not frames: signalling, television and reports that come in, and reports that go out.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -22,7 +22,15 @@ pub(crate) struct Listener {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
     Reports,
-    Signalling { destination: Destination, protocol: u16 },
+    Signalling {
+        destination: Destination,
+        protocol: u16,
+    },
+    /// A transport stream for a carrier: the feed of this number, or with none the multiplex that it joins.
+    Television {
+        carrier: u16,
+        feed: Option<u8>,
+    },
 }
 
 /// How a receiver reports its link.
@@ -47,16 +55,27 @@ impl Layout {
         }
         for (name, spec) in &spec.carriers {
             let carrier = self.carriers.slot_for(name) as u16;
+            let place = Place::new("carriers").at(name);
+            if let Some(input) = &spec.input {
+                self.add_listener(input, Purpose::Television { carrier, feed: None }, place.clone())?;
+            }
+            for (feed, (name, stream)) in
+                (0..).zip(spec.streams.iter().filter(|(_, stream)| stream.bit_rate.is_some()))
+            {
+                if let Some(input) = &stream.input {
+                    self.add_listener(
+                        input,
+                        Purpose::Television { carrier, feed: Some(feed) },
+                        place.at("streams").at(name),
+                    )?;
+                }
+            }
             if let Some(signalling) = &spec.signalling {
                 let purpose = Purpose::Signalling {
                     destination: Destination { carrier, terminal: SIGNALLING },
                     protocol: signalling.protocol.map_or(extension::LLC, |protocol| protocol.as_u16()),
                 };
-                self.add_listener(
-                    &signalling.input,
-                    purpose,
-                    Place::new("carriers").at(name).at("signalling"),
-                )?;
+                self.add_listener(&signalling.input, purpose, place.at("signalling"))?;
             }
         }
         Ok(())

@@ -8,6 +8,8 @@ use gsehub_wire::modcod::{FrameLength, Modcod, ModcodName, Standard};
 use super::{Finding, Place};
 use crate::spec::{AcmSpec, CarrierSpec, Decibels, Mode, TerminalSpec};
 
+const NO_MODCODS: &str = "is for baseband frames, and a carrier with a `bit_rate` has none";
+
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Modcods {
     pub ladder: Arc<Ladder>,
@@ -18,10 +20,23 @@ pub(crate) struct Modcods {
     frames: Option<FrameLength>,
     /// By stream: for terminals that name none.
     defaults: Vec<Modcod>,
+    /// By stream: it is a transport stream, all of which each of its terminals has to decode.
+    is_fixed: Vec<bool>,
+    /// It is a plain transport stream, and the one MODCOD of its ladder stands for none.
+    is_plain: bool,
 }
 
 impl Modcods {
     pub fn new(name: &str, spec: &CarrierSpec, place: &Place) -> Result<Self, Finding> {
+        let is_plain = spec.bit_rate.is_some();
+        let keys = [
+            ("modcod", spec.modcod.is_some()),
+            ("modcods", spec.modcods.is_some()),
+            ("frames", spec.frames.is_some()),
+            ("pilots", spec.pilots),
+            ("thresholds", !spec.thresholds.is_empty()),
+        ];
+        place.refuse(is_plain, keys, NO_MODCODS)?;
         let exists = |modcod: &Modcod| {
             modcod.standard() <= spec.standard && spec.frames.is_none_or(|only| only == modcod.frame_length())
         };
@@ -48,6 +63,8 @@ impl Modcods {
             standard: spec.standard,
             frames: spec.frames,
             defaults: Vec::new(),
+            is_fixed: spec.streams.values().map(|stream| !stream.encapsulation.is_gse()).collect(),
+            is_plain,
         };
         if let Some(listed) = &spec.modcods {
             for (index, &name) in listed.iter().enumerate() {
@@ -56,16 +73,32 @@ impl Modcods {
             modcods.ladder = ladder(&|modcod| exists(modcod) && listed.contains(&(*modcod).into()))?;
         }
         let default = modcods.find_or(spec.modcod, modcods.ladder.most_robust(), &place.at("modcod"))?;
-        if spec.mode == Mode::Ccm {
-            place.at("mode").ensure(spec.modcod.is_some(), || "a CCM carrier needs its `modcod`".into())?;
+        if spec.mode == Mode::Ccm || is_plain {
+            place
+                .at("mode")
+                .ensure(spec.modcod.is_some() || is_plain, || "a CCM carrier needs its `modcod`".into())?;
             modcods.ladder = ladder(&|&modcod| modcod == default)?;
         }
         for (name, stream) in &spec.streams {
+            place.at("streams").at(name).refuse(
+                is_plain,
+                [("modcod", stream.modcod.is_some())],
+                NO_MODCODS,
+            )?;
             let place = place.at("streams").at(name).at("modcod");
             modcods.defaults.push(modcods.find_or(stream.modcod, default, &place)?);
         }
         modcods.defaults.resize(spec.streams.len().max(1), default);
         Ok(modcods)
+    }
+
+    pub fn default_of(&self, stream: usize) -> Modcod {
+        self.defaults[stream]
+    }
+
+    /// As reports show it.
+    pub fn name(&self, modcod: Modcod) -> String {
+        if self.is_plain { "none".into() } else { modcod.to_string() }
     }
 
     /// A terminal with members gets its source when those are known.
@@ -76,7 +109,17 @@ impl Modcods {
                 <= 1,
             || "give only one of `modcod`, `members`, and a range by `min_modcod` and `max_modcod`".into(),
         )?;
-        let first = self.find_or(spec.modcod, self.defaults[stream], &place.at("modcod"))?;
+        let range = [("min_modcod", spec.min_modcod.is_some()), ("max_modcod", spec.max_modcod.is_some())];
+        place.refuse(self.is_plain, [("modcod", spec.modcod.is_some()), range[0], range[1]], NO_MODCODS)?;
+        let (is_fixed, default) =
+            (self.is_plain || self.is_fixed.get(stream) == Some(&true), self.defaults[stream]);
+        let differs = ("modcod", spec.modcod.is_some_and(|name| name != default.into()));
+        place.refuse(
+            is_fixed,
+            [differs, range[0], range[1]],
+            "has no effect in a transport stream, which has one MODCOD; set that of the stream",
+        )?;
+        let first = self.find_or(spec.modcod, default, &place.at("modcod"))?;
         let range = Range {
             lowest: self.find_or(spec.min_modcod, self.ladder.most_robust(), &place.at("min_modcod"))?,
             highest: self.find_or(spec.max_modcod, self.ladder.most_efficient(), &place.at("max_modcod"))?,
@@ -89,7 +132,7 @@ impl Modcods {
             !has_range || (threshold(range.lowest)..=threshold(range.highest)).contains(&threshold(first));
         let first =
             if is_within { first } else { range.best_at(&self.ladder, self.ladder.threshold_db(first)) };
-        Ok(if spec.modcod.is_some() || self.mode != Mode::Acm {
+        Ok(if is_fixed || spec.modcod.is_some() || self.mode != Mode::Acm {
             Source::Fixed(Reach { modcod: first, both_lengths: true })
         } else {
             Source::Reports { range, first }

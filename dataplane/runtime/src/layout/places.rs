@@ -13,7 +13,15 @@ use super::{Directory, Layout};
 /// The place that is kept for a carrier's signalling.
 pub(crate) const SIGNALLING: TerminalId = TerminalId(0);
 
-/// Whatever takes a place on a carrier: a terminal, a flood or signalling.
+/// The next so many are kept for the transport streams that it is fed.
+pub(super) const MAX_FEEDS: usize = 16;
+const KEPT: usize = 1 + MAX_FEEDS;
+
+pub(super) fn feed_place(index: usize) -> TerminalId {
+    TerminalId(SIGNALLING.0 + 1 + index as u32)
+}
+
+/// Whatever takes a place on a carrier: a terminal, a flood, a feed or signalling.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Occupant {
     pub destination: Destination,
@@ -33,14 +41,14 @@ struct OfCarrier {
 
 impl Default for OfCarrier {
     fn default() -> Self {
-        Self { names: vec![None; SIGNALLING.index() + 1], vacant: VecDeque::new() }
+        Self { names: vec![None; KEPT], vacant: VecDeque::new() }
     }
 }
 
 impl Places {
     /// One more than the highest that has been taken.
     pub fn span(&self, carrier: u16) -> usize {
-        self.0.get(usize::from(carrier)).map_or(SIGNALLING.index() + 1, |places| places.names.len())
+        self.0.get(usize::from(carrier)).map_or(KEPT, |places| places.names.len())
     }
 
     /// How many terminals a carrier has.
@@ -100,7 +108,23 @@ impl Directory {
             .into_iter()
             .flat_map(|places| places.names.iter().flatten());
         let terminals = names.map(|name| self.terminals[name].occupant.clone());
-        signalling.into_iter().chain(terminals).chain(self.floods.occupants(carrier))
+        signalling
+            .into_iter()
+            .chain(self.feeds(carrier))
+            .chain(terminals)
+            .chain(self.floods.occupants(carrier))
+    }
+
+    pub(super) fn feeds(&self, carrier: u16) -> impl Iterator<Item = Occupant> {
+        let plan = &self.layout().carriers[carrier.into()];
+        plan.feeds.iter().map(move |feed| Occupant {
+            destination: Destination { carrier, terminal: feed.place },
+            config: feed.config,
+            source: Source::Fixed(Reach {
+                modcod: plan.modcods.default_of(feed.config.stream.into()),
+                both_lengths: true,
+            }),
+        })
     }
 
     /// A carrier's links, before any report.

@@ -8,8 +8,10 @@ use gsehub_engine::reassemble::ReceiverConfig;
 use gsehub_wire::bbframe::Framing;
 use gsehub_wire::gse::LabelFilter;
 
-use super::{Finding, InterfaceId, Layout, OutputPath, Place, PortId, PortPlan, ReportPlan, WorkerId};
-use crate::spec::{InputSpec, Listen, ReceiverSpec, Transport};
+use super::{
+    Finding, InterfaceId, Layout, Output, OutputPath, Place, PortId, PortPlan, ReportPlan, WorkerId,
+};
+use crate::spec::{InputSpec, Listen, ReceiverSpec, TelevisionSpec, Transport};
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct ReceiverPlan {
@@ -25,6 +27,14 @@ pub(crate) struct ReceiverPlan {
     pub bridge: Option<PortId>,
     pub vlans: Vec<u16>,
     pub report: Option<ReportPlan>,
+    pub television: Option<Television>,
+}
+
+/// Where a receiver passes a transport stream on.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Television {
+    pub isi: Option<u8>,
+    pub output: Output,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -86,6 +96,7 @@ impl Layout {
                 name: name.clone(),
                 config: ReceiverConfig {
                     isi: spec.isi,
+                    pid: spec.pid,
                     filter: LabelFilter::new(spec.labels.iter().copied(), spec.multicast),
                     lenient: spec.lenient,
                     buffers,
@@ -97,6 +108,11 @@ impl Layout {
                 lan: None,
                 bridge: None,
                 vlans: spec.vlans.iter().map(|vlan| vlan.as_u16()).collect(),
+                television: spec
+                    .television
+                    .as_ref()
+                    .map(|television| self.television(television, input, &place))
+                    .transpose()?,
                 report: spec
                     .report
                     .as_ref()
@@ -130,6 +146,20 @@ impl Layout {
             (self.receivers[index].lan, self.receivers[index].bridge) = (lan, bridge);
         }
         Ok(())
+    }
+
+    fn television(
+        &self,
+        spec: &TelevisionSpec,
+        input: InputPath,
+        place: &Place,
+    ) -> Result<Television, Finding> {
+        let place = place.at("television").at("output");
+        place.ensure(spec.output.port.is_some() || input.port().is_none(), || {
+            "a receiver on a port cannot use a socket; name a `port`".into()
+        })?;
+        place.refuse(true, [("transport", spec.output.transport == Transport::Tcp)], "has to be UDP")?;
+        Ok(Television { isi: spec.isi, output: self.output(&spec.output, true, &place)? })
     }
 
     /// The port that suits, if `named` does or if no other does.

@@ -12,6 +12,8 @@ use crate::spec::Spec;
 
 /// What GSE adds to a mix of packet sizes.
 const GSE_OVERHEAD: f64 = 1.015;
+/// The same for SNDUs or sections, in their packets.
+const TS_OVERHEAD: f64 = 1.065;
 
 #[derive(Debug, Clone)]
 pub struct Survey {
@@ -24,6 +26,8 @@ pub struct Survey {
 
 #[derive(Debug, Clone)]
 pub struct CarrierSummary {
+    /// Of a plain transport stream, its bits.
+    pub symbols_per_second: u64,
     pub ladder: Arc<Ladder>,
     /// How many terminals are at each MODCOD before any report.
     pub terminals: BTreeMap<Modcod, usize>,
@@ -44,13 +48,15 @@ pub fn survey(spec: &Spec) -> Result<Survey, Finding> {
     let (mut carriers, mut warnings) = (BTreeMap::new(), oddities(spec, layout));
     for (slot, plan) in layout.carriers.iter() {
         let (terminals, links) = (&occupants[usize::from(slot)], directory.adapter(slot));
-        let load = Load::new(plan, terminals, &links);
+        let feeds: Vec<Occupant> = directory.feeds(slot).collect();
+        let load = Load::new(plan, &[terminals, &Vec::from_iter(&feeds)[..]].concat(), &links);
         warnings.extend(load.warnings(&layout.services.groups));
         let mut by_modcod = BTreeMap::new();
         for reach in terminals.iter().filter_map(|terminal| links.reach(terminal.destination.terminal)) {
             *by_modcod.entry(reach.modcod).or_default() += 1;
         }
         let summary = CarrierSummary {
+            symbols_per_second: plan.config.symbols_per_second.get(),
             ladder: plan.config.ladder.clone(),
             terminals: by_modcod,
             adaptive: terminals
@@ -105,11 +111,14 @@ impl<'a> Load<'a> {
         };
         let mut sums: BTreeMap<u16, (f64, f64, f64)> = BTreeMap::new();
         for Occupant { config, destination, .. } in &self.terminals {
-            let price = GSE_OVERHEAD
-                / self
-                    .links
-                    .best_at(destination.terminal, esn0_db)
-                    .efficiency(self.plan.config.ladder.pilots());
+            let carrier = &self.plan.config;
+            let efficiency =
+                self.links.best_at(destination.terminal, esn0_db).efficiency(carrier.ladder.pilots());
+            let price = match carrier.format(config.stream.into()) {
+                Some(_) if carrier.multiplex.is_some() => TS_OVERHEAD,
+                Some(_) => TS_OVERHEAD / efficiency,
+                None => GSE_OVERHEAD / efficiency,
+            };
             let committed = symbols(config.service.committed, price).unwrap_or(0.0);
             let (total, prices, count) = sums.entry(config.group).or_default();
             *total += committed.min(symbols(config.service.peak, price).unwrap_or(f64::INFINITY));
@@ -140,8 +149,9 @@ impl<'a> Load<'a> {
             warnings.push(Place::new("carriers").at(name).finding(match ladder.rungs().iter().find(fits) {
                 None => format!(
                     "the committed rates cannot fit: they need {:.0}% of the carrier with every link at its best, \
-                     and will shrink in proportion; lower each `cir`, or raise the `symbol_rate`",
-                    (100.0 * best).ceil()
+                     and will shrink in proportion; lower each `cir`, or raise the `{}`",
+                    (100.0 * best).ceil(),
+                    if self.plan.config.multiplex.is_some() { "bit_rate" } else { "symbol_rate" }
                 ),
                 Some(rung) => format!(
                     "the committed rates cannot fit in a fade: they need links of {rung} or better, and {:.0}% of \

@@ -56,6 +56,12 @@ impl Layout {
 
         let mut config = TerminalConfig::new(spec.label.unwrap_or(Label::NONE));
         config.stream = carrier.stream(spec.stream.as_deref(), &place)?;
+        carrier.check_fit(
+            config.stream,
+            config.label,
+            (!spec.bridge.is_empty()).then_some("bridge"),
+            &place,
+        )?;
         if let Some(plan) = &spec.plan {
             let missing = || place.at("plan").missing("plan", plan, plans.keys().map(String::as_str));
             let &(service, priority_cap) = plans.get(plan).ok_or_else(missing)?;
@@ -68,8 +74,7 @@ impl Layout {
         let source = carrier.modcods.source(spec, config.stream.into(), &place)?;
         let vrf = self.find_vrf(spec.vrf.as_deref(), &place)?;
         // Sized for a six-byte label, which a packet to a group gets whatever the terminal has.
-        let longest =
-            carrier.config.streams[usize::from(config.stream)].options.limits().longest_pdu(Label::BROADCAST);
+        let longest = carrier.config.longest_pdu(config.stream.into(), Label::BROADCAST);
         let occupant = Occupant { destination: place_on(slot), config, source };
         Ok(TerminalPlan { occupant, spec: spec.clone(), vrf, mtu: carrier.mtu.min(longest as u16) })
     }

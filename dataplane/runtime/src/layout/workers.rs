@@ -47,15 +47,18 @@ impl Workers {
             "without a DPDK port there is one worker; list one core, or none".into()
         })?;
 
+        let listens = spec.carriers.values().flat_map(|carrier| {
+            let of_streams = carrier.streams.values().flat_map(|stream| &stream.input);
+            of_streams
+                .chain(&carrier.input)
+                .chain(carrier.signalling.iter().map(|signalling| &signalling.input))
+        });
         let has_sockets =
             spec.carriers.values().flat_map(|carrier| &carrier.output).any(|output| output.port.is_none())
                 || spec.receivers.values().any(|receiver| receiver.input.port.is_none())
-                || spec
-                    .carriers
-                    .values()
-                    .flat_map(|carrier| &carrier.signalling)
-                    .any(|signalling| signalling.input.port.is_none())
-                || spec.reports.iter().any(|reports| reports.input.port.is_none());
+                || listens
+                    .chain(spec.reports.iter().map(|reports| &reports.input))
+                    .any(|input| input.port.is_none());
         Ok(Self {
             dpdk,
             has_kernel: dpdk == 0 || spec.is_managed || has_sockets || !devices().all(is_dpdk),

@@ -7,20 +7,32 @@ use gsehub_wire::bbframe::{Framing, RollOff};
 use gsehub_wire::gse::Label;
 use gsehub_wire::modcod::{FrameLength, ModcodName, Standard};
 use gsehub_wire::net::MacAddr;
+use gsehub_wire::ts::{self, Pid};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AcmSpec, Bounded, Decibels, Endpoint, FrameName, Listen, ListenSpec, Mode, PacingSpec, Percent, Period,
-    Prefix, Rate, ReportSpec, Size, SymbolRate, VlanId,
+    AcmSpec, BitRate, Bounded, Decibels, Endpoint, FrameName, Listen, ListenSpec, Mode, PacingSpec, Percent,
+    Period, Prefix, Rate, ReportSpec, Size, SymbolRate, VlanId,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(extend("anyOf" = [{ "required": ["symbol_rate"] }, { "required": ["bit_rate"] }]))]
 pub struct CarrierSpec {
     #[serde(default)]
     pub standard: Standard,
-    pub symbol_rate: SymbolRate,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub symbol_rate: Option<SymbolRate>,
+    /// In its place: the carrier is a plain transport stream.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bit_rate: Option<BitRate>,
+    /// A multiplex of that rate, whose null packets it fills.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub input: Option<ListenSpec>,
+    /// What the tables of its transport streams say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub service: Option<ServiceSpec>,
     #[serde(default)]
     pub pilots: bool,
     #[serde(default)]
@@ -56,6 +68,22 @@ pub struct CarrierSpec {
     pub core: Option<u32>,
 }
 
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct ServiceSpec {
+    /// The number of its programme.
+    pub id: Option<Bounded<1, 65_535>>,
+    pub name: Option<String>,
+    pub provider: Option<String>,
+    /// The PCR and the INT take the next two.
+    pub pmt_pid: Option<Pid>,
+    pub transport_stream_id: Option<Bounded<0, 65_535>>,
+    pub network_id: Option<Bounded<0, 65_535>>,
+    /// Unset, it is the `network_id`.
+    pub original_network_id: Option<Bounded<0, 65_535>>,
+    pub platform_id: Option<Bounded<0, 16_777_215>>,
+}
+
 /// Each datagram becomes a PDU.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -81,6 +109,9 @@ pub struct OutputSpec {
     pub transport: Transport,
     /// Cut each frame into datagrams of at most this many bytes.
     pub segment: Option<Bounded<16, 9000>>,
+    /// Put a transport stream in RTP.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub rtp: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize, JsonSchema)]
@@ -101,11 +132,56 @@ pub struct StreamSpec {
     pub label_reuse: bool,
     /// In place of the carrier's.
     pub modcod: Option<ModcodName>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pid: Option<Pid>,
+    /// In sections, put IP in LLC/SNAP.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub llc_snap: bool,
+    /// Set the section_syntax_indicator of ATSC sections.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub syntax_indicator: bool,
+    /// Of the receivers' transport buffers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub leak_rate: Option<BitRate>,
+    /// How long a transport packet may wait to be filled. Unset, the classes say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub packing_wait: Option<Period>,
+    /// The destinations that the INT leads to this stream. Empty, it leads all.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub announce: Vec<Prefix>,
+    /// Delete the null packets of a transport stream in frames.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub npd: bool,
+    /// Give each of its packets the time of its arrival.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub issy: bool,
+    /// Of a transport stream that it carries for others, null packets included.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bit_rate: Option<BitRate>,
+    /// Where that arrives, in UDP or RTP.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub input: Option<ListenSpec>,
 }
 
 impl Default for StreamSpec {
     fn default() -> Self {
-        Self { isi: None, encapsulation: Encapsulation::Gse, lite: false, label_reuse: true, modcod: None }
+        Self {
+            isi: None,
+            encapsulation: Encapsulation::Gse,
+            lite: false,
+            label_reuse: true,
+            modcod: None,
+            pid: None,
+            llc_snap: false,
+            syntax_indicator: false,
+            leak_rate: None,
+            packing_wait: None,
+            announce: Vec::new(),
+            npd: false,
+            issy: false,
+            bit_rate: None,
+            input: None,
+        }
     }
 }
 
@@ -114,6 +190,27 @@ impl Default for StreamSpec {
 pub enum Encapsulation {
     Gse,
     GseHem,
+    Ule,
+    Mpe,
+    Atsc,
+    // Television, as it comes.
+    Ts,
+}
+
+impl Encapsulation {
+    pub fn is_gse(self) -> bool {
+        matches!(self, Self::Gse | Self::GseHem)
+    }
+
+    /// If it puts IP in transport packets.
+    pub fn in_packets(self) -> Option<ts::Encapsulation> {
+        match self {
+            Self::Ule => Some(ts::Encapsulation::Ule),
+            Self::Mpe => Some(ts::Encapsulation::Mpe),
+            Self::Atsc => Some(ts::Encapsulation::Atsc),
+            Self::Gse | Self::GseHem | Self::Ts => None,
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
@@ -146,6 +243,10 @@ pub struct ReceiverSpec {
     #[serde(default = "super::yes")]
     pub multicast: bool,
     pub isi: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pid: Option<Pid>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub television: Option<TelevisionSpec>,
     #[serde(default)]
     pub lenient: bool,
     pub reassembly_buffers: Option<Bounded<1, 4096>>,
@@ -158,6 +259,15 @@ pub struct ReceiverSpec {
     pub report: Option<ReportSpec>,
     /// One of the workers' cores.
     pub core: Option<u32>,
+}
+
+/// Passes on a transport stream that came in baseband frames or in TS-Concat.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct TelevisionSpec {
+    /// Unset, it is the first that comes.
+    pub isi: Option<u8>,
+    pub output: OutputSpec,
 }
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]

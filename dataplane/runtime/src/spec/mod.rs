@@ -13,12 +13,13 @@ mod values;
 pub use air::*;
 pub use change::{Change, Edits};
 pub use ground::*;
+pub use gsehub_wire::text::number_or_text;
 pub use link::*;
 pub use service::*;
-pub use units::{Burst, Decibels, Percent, Period, Rate, Size, SymbolRate};
+pub use units::{BitRate, Burst, Decibels, Percent, Period, Rate, Size, SymbolRate};
 #[cfg(feature = "dpdk")]
 pub(crate) use values::pci_address;
-pub use values::{Address, Bounded, DeviceName, Endpoint, Listen, OneOrMany, Prefix, VlanId, number_or_text};
+pub use values::{Address, Bounded, DeviceName, Endpoint, Listen, OneOrMany, Prefix, VlanId};
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

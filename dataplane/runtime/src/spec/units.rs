@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use gsehub_engine::Nanos;
+use gsehub_engine::multiplex::MIN_LEAK_RATE;
 use gsehub_wire::text::ParseError;
 
 use super::values::serde_as_number_or_text;
@@ -63,6 +64,30 @@ impl FromStr for SymbolRate {
 impl fmt::Display for SymbolRate {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write_scaled(formatter, self.0.get(), "sps")
+    }
+}
+
+/// Bits a second.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct BitRate(pub NonZeroU64);
+
+impl FromStr for BitRate {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let bits = match per_second(text, &[""]).map_or_else(|| text.parse(), |bits| Ok(Rate::Bits(bits))) {
+            Ok(Rate::Bits(bits)) => Some(bits).filter(|bits| (MIN_LEAK_RATE..=10_000_000_000).contains(bits)),
+            _ => None,
+        };
+        bits.and_then(NonZeroU64::new).map(Self).ok_or_else(|| {
+            ParseError::new(text, "a rate from 16 kbit/s to 10 Gbit/s; write \"38 Mbit/s\" or 38000000")
+        })
+    }
+}
+
+impl fmt::Display for BitRate {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Rate::Bits(self.0.get()).fmt(formatter)
     }
 }
 
@@ -238,6 +263,7 @@ impl fmt::Display for Percent {
 
 serde_as_number_or_text!(
     SymbolRate = "45 Msps",
+    BitRate = "38 Mbit/s",
     Rate = "10 Mbit/s",
     Size = "1 MiB",
     Period = "500 ms",

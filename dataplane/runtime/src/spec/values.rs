@@ -6,44 +6,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
 use gsehub_wire::serde_as_text;
-use gsehub_wire::text::ParseError;
+use gsehub_wire::text::{ParseError, number_or_text, whole_number};
 use ipnet::IpNet;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{self, Deserializer, IntoDeserializer, Visitor};
 use serde::{Deserialize, Serialize};
-
-/// Reads a value that people write bare or in quotes.
-pub fn number_or_text<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
-    deserializer: D,
-) -> Result<T, D::Error> {
-    struct AsText;
-
-    impl Visitor<'_> for AsText {
-        type Value = String;
-
-        fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-            formatter.write_str("a number or a string")
-        }
-
-        fn visit_str<E>(self, text: &str) -> Result<String, E> {
-            Ok(text.into())
-        }
-
-        fn visit_i64<E>(self, number: i64) -> Result<String, E> {
-            Ok(number.to_string())
-        }
-
-        fn visit_u64<E>(self, number: u64) -> Result<String, E> {
-            Ok(number.to_string())
-        }
-
-        fn visit_f64<E>(self, number: f64) -> Result<String, E> {
-            Ok(number.to_string())
-        }
-    }
-
-    deserializer.deserialize_any(AsText)?.parse().map_err(de::Error::custom)
-}
 
 /// Written as its `Display` text, and read from text or a number.
 macro_rules! serde_as_number_or_text {
@@ -58,7 +25,7 @@ macro_rules! serde_as_number_or_text {
 
         impl<'de> serde::Deserialize<'de> for $type {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                $crate::spec::values::number_or_text(deserializer)
+                gsehub_wire::text::number_or_text(deserializer)
             }
         }
     )*};
@@ -86,7 +53,7 @@ impl<const MIN: u32, const MAX: u32> FromStr for Bounded<MIN, MAX> {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let number = text.trim().parse().ok().filter(|number| (MIN..=MAX).contains(number));
+        let number = whole_number(text).filter(|number| (MIN..=MAX).contains(number));
         number.map(Self).ok_or_else(|| ParseError::new(text, format!("a whole number from {MIN} to {MAX}")))
     }
 }

@@ -10,9 +10,8 @@ use gsehub_wire::gse::{Label, extension};
 use gsehub_wire::net::icmp::Problem;
 use gsehub_wire::net::{MacAddr, ethernet, fragment, ip, tcp};
 
+use super::Router;
 use super::egress::Exit;
-use super::{Downlink, Router};
-use crate::io::socket::Arrival;
 use crate::io::{Buffer, LARGE, Pool, frame_len};
 use crate::layout::{InterfaceId, Layout, PortId, Tables, Target};
 
@@ -128,24 +127,13 @@ impl<P: Pool> Router<P> {
         }
     }
 
-    #[inline]
-    pub(super) fn handle_arrival(
+    #[inline(always)]
+    pub(super) fn handle_pdu(
         &mut self,
         tables: &Tables,
         receiver: usize,
-        downlink: &mut Downlink,
-        arrival: Arrival<'_>,
+        Received { label, payload }: Received<'_>,
     ) {
-        downlink.handle(
-            arrival,
-            #[inline(always)]
-            |pdu| self.handle_pdu(tables, receiver, pdu),
-        );
-        self.pass_to_ground(tables, receiver);
-    }
-
-    #[inline(always)]
-    fn handle_pdu(&mut self, tables: &Tables, receiver: usize, Received { label, payload }: Received<'_>) {
         self.outlet.ledger.decapsulated += 1;
         // No label is how a link with one receiver is used, so such a packet is ours alone.
         let to_group = label.is_group() && label != Label::NONE;

@@ -1,4 +1,4 @@
-//! What is addressed to this machine: frames for its receivers, reports, signalling, pings, and neighbour discovery.
+//! What is addressed to this machine: frames for its receivers, reports, signalling, television, pings, and neighbour discovery.
 
 use std::os::fd::BorrowedFd;
 
@@ -88,6 +88,10 @@ impl Host {
             Handoff::Queue { destination, class, packet } => router.stage(destination, class, packet),
             Handoff::Transmit { port, frame } => router.outlet.transmit(port, frame),
             Handoff::Neighbour { interface, address, mac } => router.learn(interface, address, mac, false),
+            Handoff::Television { carrier, feed, payload } => {
+                let outcome = router.handle_television(carrier, feed, payload.as_ref());
+                router.outlet.settle(payload, outcome);
+            }
             Handoff::Datagram { receiver, payload } => {
                 let outcome = pass_datagram(&mut self.downlinks, router, tables, receiver, payload.as_ref());
                 router.outlet.settle(payload, outcome);
@@ -114,7 +118,7 @@ impl Host {
                 let ledger = &mut router.outlet.ledger;
                 let count = u64::from(!matches!(arrival, Arrival::Closed));
                 (ledger.received, ledger.consumed) = (ledger.received + count, ledger.consumed + count);
-                router.handle_arrival(tables, receiver, downlink, arrival);
+                downlink.handle(router, tables, receiver, arrival);
                 self.serve(router, tables);
                 busy = true;
             }
@@ -142,6 +146,13 @@ impl Host {
 
     pub(super) fn handle_timeout<P: Pool>(&mut self, router: &mut Router<P>) {
         self.reassembler.handle_timeout(router.now, &mut router.outlet.ledger.drops);
+        for turn in 0..self.downlinks.count() {
+            let relay = self
+                .downlinks
+                .get_mut(self.downlinks.slot(turn))
+                .and_then(|downlink| downlink.relay.as_mut());
+            relay.into_iter().for_each(|relay| relay.flush_if_stale(router));
+        }
     }
 
     pub fn finish(&mut self, ledger: &mut Ledger) {
@@ -240,7 +251,7 @@ fn pass_datagram<P: Pool>(
     payload: &[u8],
 ) -> Result<(), DropReason> {
     if let Some(downlink) = downlinks.get_mut(receiver) {
-        router.handle_arrival(tables, receiver, downlink, Arrival::Datagram(payload));
+        downlink.handle(router, tables, receiver, Arrival::Datagram(payload));
         return Ok(());
     }
     let owner = tables.layout.receivers.get(receiver).map(|plan| plan.worker);
@@ -277,6 +288,7 @@ impl<P: Pool> Router<P> {
             Purpose::Reports => {
                 self.mailbox.push(payload.try_into().unwrap_or_default()).or(Err(DropReason::RingFull))
             }
+            Purpose::Television { carrier, feed } => self.handle_television(carrier, feed, payload),
             Purpose::Signalling { .. } if payload.is_empty() => Err(DropReason::Malformed),
             Purpose::Signalling { .. } if payload.len() > LARGE => Err(DropReason::TooBig),
             Purpose::Signalling { destination, protocol } => {

@@ -9,10 +9,12 @@ mod express;
 mod forward;
 mod holdings;
 mod host;
+mod line;
 mod neighbours;
 mod orders;
 mod outlet;
 mod tap;
+mod television;
 mod uplink;
 
 pub use downlink::Downlink;

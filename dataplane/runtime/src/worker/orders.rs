@@ -10,11 +10,12 @@ use std::sync::Arc;
 use gsehub_engine::Nanos;
 use gsehub_engine::acm::Reach;
 use gsehub_engine::classify::{Destination, Vrf};
+use gsehub_engine::multiplex::MultiplexCounters;
 use gsehub_engine::reassemble::ReceiverCounters;
 use gsehub_engine::schedule::{
     Carrier, CarrierCounters, Service, TerminalConfig, TerminalCounters, TerminalTable,
 };
-use gsehub_wire::DropReason;
+use gsehub_wire::{DropReason, Drops};
 use rtrb::{Consumer, Producer};
 
 use super::{Downlink, Ledger, PortCounters, Router, Tap, Uplink, Worker};
@@ -107,7 +108,10 @@ pub struct Report {
 pub struct CarrierReport {
     pub counters: CarrierCounters,
     pub queued: u64,
+    pub unsent_bytes: u64,
     pub trim_ppm: f64,
+    pub multiplex: Option<MultiplexCounters>,
+    pub input_drops: Drops,
 }
 
 impl<P: Pool> Worker<P> {
@@ -209,11 +213,16 @@ impl<P: Pool> Worker<P> {
 
     pub(super) fn add_own_counters(&self, report: &mut Report) {
         let (router, mut in_carriers) = (&self.router, 0);
-        for (slot, Uplink { carrier, .. }) in router.uplinks.iter() {
-            let (counters, queued, trim_ppm) =
-                (carrier.counters().clone(), carrier.queued(), carrier.clock().trim_ppm());
-            report.carriers[slot] = CarrierReport { counters, queued, trim_ppm };
-            in_carriers += queued;
+        for (slot, uplink @ Uplink { carrier, .. }) in router.uplinks.iter() {
+            report.carriers[slot] = CarrierReport {
+                counters: carrier.counters().clone(),
+                queued: carrier.queued(),
+                unsent_bytes: carrier.unsent_bytes(),
+                trim_ppm: carrier.clock().trim_ppm(),
+                multiplex: carrier.multiplex().map(|multiplex| *multiplex.counters()),
+                input_drops: uplink.input_drops(),
+            };
+            in_carriers += carrier.queued();
         }
         report.busy_for[router.outlet.worker.index()] = self.busy_for;
         report.ledger += &router.outlet.ledger;

@@ -38,6 +38,12 @@ pub enum Handoff<B> {
         receiver: usize,
         payload: B,
     },
+    /// The same, for a carrier.
+    Television {
+        carrier: u16,
+        feed: Option<u8>,
+        payload: B,
+    },
     /// An answer comes to one queue, but any worker may have asked.
     Neighbour {
         interface: InterfaceId,
@@ -51,7 +57,8 @@ impl<B> Handoff<B> {
         match self {
             Self::Queue { packet: Packet { buffer, .. }, .. }
             | Self::Transmit { frame: buffer, .. }
-            | Self::Datagram { payload: buffer, .. } => Some(buffer),
+            | Self::Datagram { payload: buffer, .. }
+            | Self::Television { payload: buffer, .. } => Some(buffer),
             Self::Neighbour { .. } => None,
         }
     }

@@ -20,7 +20,8 @@ pub enum Seen {
     },
     Frame {
         carrier: u16,
-        acm: u8,
+        /// `None` for the packets of a plain transport stream.
+        acm: Option<u8>,
     },
     Drop(DropReason),
 }

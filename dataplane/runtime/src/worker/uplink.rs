@@ -1,18 +1,20 @@
 //! A carrier at work: its frames, from the scheduler to the modulator.
 
 use gsehub_engine::Nanos;
+use gsehub_engine::multiplex::Timing;
 use gsehub_engine::queue::Arrival;
 use gsehub_engine::schedule::Carrier;
-use gsehub_wire::DropReason;
-use gsehub_wire::bbframe::MAX_FRAMED_LEN;
+use gsehub_wire::Drops;
 use gsehub_wire::net::{ethernet, udp};
 
 use super::egress::Exit;
+use super::line::Line;
 use super::tap::Seen;
+use super::television::Inlet;
 use super::{Outlet, Router};
 use crate::io::socket::FrameSender;
 use crate::io::{BURST, Buffer, Pool};
-use crate::layout::{Output, OutputPath};
+use crate::layout::{CarrierPlan, Output, OutputPath};
 
 /// Bounds the time for which one carrier keeps the worker from its ports.
 const FRAMES_A_TURN: usize = 8;
@@ -23,15 +25,30 @@ pub struct Uplink<B> {
     pub(super) carrier: Carrier<B>,
     /// Packets wait for the end of their burst, while their terminals are fetched from memory.
     pub(super) staged: Vec<Arrival<B>>,
-    output: Output,
-    /// `None` if its frames leave through a port.
-    socket: Option<FrameSender>,
-    frame_number: u8,
+    line: Line,
+    /// Its feeds, then the multiplex that it joins.
+    pub(super) inlets: Vec<Inlet>,
 }
 
 impl<B: Buffer> Uplink<B> {
-    pub fn new(carrier: Carrier<B>, output: Output, socket: Option<FrameSender>) -> Self {
-        Self { carrier, staged: Vec::with_capacity(MOST_STAGED), output, socket, frame_number: 0 }
+    pub fn new(carrier: Carrier<B>, plan: &CarrierPlan, socket: Option<FrameSender>) -> Self {
+        let joins = plan
+            .config
+            .multiplex
+            .as_ref()
+            .is_some_and(|multiplex| matches!(multiplex.timing, Timing::Borrowed(_)));
+        let inlets =
+            plan.feeds.iter().copied().map(Some).chain(joins.then_some(None)).map(Inlet::new).collect();
+        let line = Line::new(plan.output.unwrap_or(Output::NOWHERE), socket);
+        Self { carrier, staged: Vec::with_capacity(MOST_STAGED), line, inlets }
+    }
+
+    /// What was lost of the transport streams that it is given.
+    pub(super) fn input_drops(&self) -> Drops {
+        self.inlets.iter().fold(Drops::default(), |mut all, inlet| {
+            all += inlet.drops();
+            all
+        })
     }
 
     /// Without sending a frame.
@@ -44,12 +61,11 @@ impl<B: Buffer> Uplink<B> {
         {}
     }
 
-    /// A connection to the same modulator stays up.
     pub(super) fn take_over<P: Pool<Buffer = B>>(&mut self, old: &mut Self, outlet: &mut Outlet<P>) {
         self.carrier.take_over(&mut old.carrier, |buffer, reason| outlet.discard(buffer, reason));
-        self.frame_number = old.frame_number;
-        if self.output.path == old.output.path {
-            std::mem::swap(&mut self.socket, &mut old.socket);
+        self.line.take_over(&mut old.line);
+        for inlet in &mut self.inlets {
+            old.inlets.iter_mut().for_each(|other| inlet.take_over(other));
         }
     }
 
@@ -62,15 +78,15 @@ impl<B: Buffer> Uplink<B> {
         target: &mut [u8],
         outlet: &mut Outlet<P>,
     ) -> Option<usize> {
-        let framing = self.output.framing;
+        let start = self.line.output.wrapping.prefix_len();
         let release = |buffer, unsent| outlet.release(buffer, unsent);
-        let frame = self.carrier.poll_frame(now, &mut target[framing.prefix_len()..], release)?;
+        let frame = self.carrier.poll_frame(now, &mut target[start..], release)?;
         let acm = frame.modcod.acm_byte(self.carrier.pilots());
-        outlet
-            .capture(Seen::Frame { carrier: slot as u16, acm }, &target[framing.prefix_len()..][..frame.len]);
-        framing.write(target, acm, self.frame_number);
-        self.frame_number = self.frame_number.wrapping_add(1);
-        Some(framing.prefix_len() + frame.len)
+        let seen =
+            Seen::Frame { carrier: slot as u16, acm: self.carrier.multiplex().is_none().then_some(acm) };
+        outlet.capture(seen, &target[start..][..frame.len]);
+        self.line.write_prefix(target, acm, frame.on_air_at);
+        Some(start + frame.len)
     }
 }
 
@@ -90,12 +106,12 @@ impl<P: Pool> Router<P> {
     pub(super) fn send_frames_of(&mut self, carrier: usize) -> bool {
         let mut frames = 0;
         while frames < FRAMES_A_TURN
-            && let Some(Uplink { carrier: scheduler, output, .. }) = self.uplinks.get_mut(carrier)
+            && let Some(Uplink { carrier: scheduler, line, .. }) = self.uplinks.get_mut(carrier)
             && scheduler.is_frame_due(self.now, |buffer, unsent| self.outlet.release(buffer, unsent))
         {
-            let output = *output;
+            let output = line.output;
             if !self.send_in_place(carrier, output) {
-                self.send_in_pieces(carrier, output);
+                self.send_in_pieces(carrier);
             }
             frames += 1;
         }
@@ -109,12 +125,12 @@ impl<P: Pool> Router<P> {
         let id = self.fresh_ip_id() as u16;
         let (vlan, port) =
             (self.layout.interface(interface).vlan, self.layout.port(self.layout.interface(interface).port));
-        let (headers_len, offloads) = (flow.headers_len(), port.offloads);
-        if output.segment < MAX_FRAMED_LEN || usize::from(port.mtu) < headers_len + MAX_FRAMED_LEN {
+        let (headers_len, offloads, longest) = (flow.headers_len(), port.offloads, output.wrapping.longest());
+        if output.segment < longest || usize::from(port.mtu) < headers_len + longest {
             return false;
         }
         let (Some(uplink), Some(mut buffer)) =
-            (self.uplinks.get_mut(carrier), self.outlet.take(headers_len + MAX_FRAMED_LEN))
+            (self.uplinks.get_mut(carrier), self.outlet.take(headers_len + longest))
         else {
             return false;
         };
@@ -141,41 +157,42 @@ impl<P: Pool> Router<P> {
         true
     }
 
-    fn send_in_pieces(&mut self, carrier: usize, output: Output) {
-        let mut scratch = std::mem::take(&mut self.scratch);
-        let headers_len =
-            if let OutputPath::Port { flow, .. } = output.path { flow.headers_len() } else { 0 };
-        let built = self.uplinks.get_mut(carrier).and_then(|uplink| {
-            uplink.build(carrier, self.now, &mut scratch[headers_len..], &mut self.outlet)
-        });
-        let len = built.unwrap_or(0);
-        for start in (0..len).step_by(output.segment) {
-            // Each datagram's headers overwrite the end of the piece before, which has been sent.
-            let packet = &mut scratch[start..][..headers_len + output.segment.min(len - start)];
-            if let OutputPath::Port { interface, next_hop, flow } = output.path {
-                flow.write(packet, self.fresh_ip_id() as u16, udp::Checksum::Computed);
-                self.emit_own(packet, Exit::on_link(&self.layout, interface, next_hop));
-            } else if let Some(Uplink { socket: Some(socket), .. }) = self.uplinks.get_mut(carrier) {
-                let ledger = &mut self.outlet.ledger;
-                ledger.generated += 1;
-                match socket.send(packet) {
-                    Ok(()) => ledger.transmitted += 1,
-                    Err(reason) => ledger.drops.count(reason),
-                }
-            } else {
-                self.outlet.ledger.count_unsent(DropReason::OutputDown);
+    fn send_in_pieces(&mut self, carrier: usize) {
+        let Some(uplink) = self.uplinks.get_mut(carrier) else { return };
+        let (mut scratch, headers_len) = (std::mem::take(&mut self.scratch), uplink.line.headers_len());
+        let len = uplink.build(carrier, self.now, &mut scratch[headers_len..], &mut self.outlet).unwrap_or(0);
+        self.with_line(carrier, |router, line| {
+            let segment = line.output.segment;
+            for start in (0..len).step_by(segment) {
+                // Each datagram's headers overwrite the end of the piece before, which has been sent.
+                router.send_datagram(line, &mut scratch[start..][..headers_len + segment.min(len - start)]);
             }
-        }
+        });
         self.scratch = scratch;
+    }
+
+    /// Takes a carrier's line out, so that the router stays free to be borrowed.
+    pub(super) fn with_line(&mut self, carrier: usize, work: impl FnOnce(&mut Self, &mut Line)) {
+        let mut line = Line::NOWHERE;
+        let exchange = |router: &mut Self, line: &mut Line| {
+            router
+                .uplinks
+                .get_mut(carrier)
+                .into_iter()
+                .for_each(|uplink| std::mem::swap(&mut uplink.line, line));
+        };
+        exchange(self, &mut line);
+        work(self, &mut line);
+        exchange(self, &mut line);
     }
 
     /// Keeps the way to each modulator open, so that no frame waits for ARP or a connection.
     pub(super) fn tend_outputs(&mut self) {
         for turn in 0..self.uplinks.count() {
             let carrier = self.uplinks.slot(turn);
-            match self.uplinks.get_mut(carrier) {
-                Some(Uplink { socket: Some(socket), .. }) => socket.keep_up(self.now),
-                Some(&mut Uplink {
+            match self.uplinks.get_mut(carrier).map(|uplink| &mut uplink.line) {
+                Some(Line { socket: Some(socket), .. }) => socket.keep_up(self.now),
+                Some(&mut Line {
                     output: Output { path: OutputPath::Port { interface, next_hop, .. }, .. },
                     ..
                 }) => self.watch_modulator(interface, next_hop),

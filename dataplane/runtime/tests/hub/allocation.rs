@@ -51,6 +51,67 @@ unsafe impl GlobalAlloc for Counting {
 static ALLOCATOR: Counting = Counting;
 
 #[test]
+fn nor_does_it_for_transport_streams() {
+    let carriers = "
+        [carriers.plain]
+        bit_rate = '1 Mbit/s'
+        input = { port = 'core', listen = 5004 }
+        output = { port = 'rf', to = '198.51.100.10:6', rtp = true }
+        [carriers.framed]
+        symbol_rate = '5 Msps'
+        output = { port = 'rf', to = '198.51.100.10:7' }
+        streams.tv = { isi = 1, encapsulation = 'ts', bit_rate = 1e6, input = { port = 'core', listen = 5005 } }
+        streams.ip = { isi = 2, encapsulation = 'ule' }
+        [terminals]
+        a = { carrier = 'plain', routes = ['10.20.0.0/16'] }
+        b = { carrier = 'framed', stream = 'ip', routes = ['10.21.0.0/16'] }
+        [receivers.second]
+        input = { port = 'rf', listen = 5002 }
+        television = { isi = 1, output = { port = 'core', to = '239.1.1.1:5' } }";
+    let mut lab = Lab::new(&[
+        ("#rf", "mtu = 9000"),
+        ("#core", "gateway = '192.0.2.2'"),
+        ("[terminals.ship]", &format!("{carriers}\n[terminals.ship]")),
+    ]);
+    CALLS.store(0, SeqCst);
+    WATCHING.store(true, SeqCst);
+    eventually("the traffic", || {
+        for port in [5004, 5005] {
+            lab.send(
+                "core",
+                &ethernet(
+                    0,
+                    &udp_to(
+                        "192.0.2.2",
+                        "192.0.2.1",
+                        port,
+                        64,
+                        crate::television::television(7).as_flattened(),
+                    ),
+                ),
+            );
+        }
+        ["10.20.0.1", "10.21.0.1"]
+            .iter()
+            .for_each(|to| lab.send("core", &ethernet(0, &udp("192.0.2.2", to, 2, 300))));
+        while let Some(frame) = lab.try_next("rf") {
+            lab.send(
+                "rf",
+                &ethernet(
+                    0,
+                    &udp_to("198.51.100.10", "198.51.100.1", 4995 + u16::from(frame[37]), 64, &frame[42..]),
+                ),
+            );
+        }
+        while lab.try_next("core").is_some() {}
+        lab.hub.stats(false).unwrap().receivers.values().all(|receiver| receiver.pdus > 20).then_some(())
+    });
+    WATCHING.store(false, SeqCst);
+    assert_eq!(CALLS.load(SeqCst), 0);
+    lab.stop();
+}
+
+#[test]
 fn a_worker_neither_allocates_nor_frees() {
     let cores = format!("cores = {:?}", cores());
     let bridge = "bridge = [{}]\n[ports.lan]\ndevice = 'net_ring2'\nmode = 'bridged'";
@@ -84,6 +145,7 @@ fn a_worker_neither_allocates_nor_frees() {
             .map(|piece| ethernet(0, &piece.to_vec())),
     );
 
+    CALLS.store(0, SeqCst);
     WATCHING.store(true, SeqCst);
     for round in 0..40 {
         from_ground.iter().for_each(|frame| lab.send_on("core", round % 2, frame));

@@ -9,3 +9,4 @@ mod links;
 mod receiving;
 mod routing;
 mod scheduling;
+mod television;

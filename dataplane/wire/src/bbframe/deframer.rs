@@ -55,6 +55,21 @@ impl Deframer {
         self.pending.clear();
     }
 
+    /// Whether `bytes` evidently go on with the frames so far, or start one.
+    #[inline]
+    pub fn is_continued_by(&self, bytes: &[u8]) -> bool {
+        let is_inside_frame =
+            self.scanner.framing.is_some() && self.scanner.gap.len == 0 && !self.pending.is_empty();
+        is_inside_frame || self.is_started_by(bytes)
+    }
+
+    #[inline]
+    pub fn is_started_by(&self, bytes: &[u8]) -> bool {
+        self.scanner
+            .framings()
+            .any(|framing| read_start(framing, bytes).is_some_and(|start| start.header.is_typical()))
+    }
+
     pub fn counters(&self) -> &DeframerCounters {
         &self.scanner.counters
     }

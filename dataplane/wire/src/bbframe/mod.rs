@@ -4,11 +4,13 @@ mod deframer;
 mod framing;
 mod header;
 mod roll_off;
+mod transport;
 
 pub use deframer::{Deframer, DeframerCounters};
 pub use framing::{Adaptation, Framing};
 pub use header::{BbHeader, HeaderError, StreamFormat};
 pub use roll_off::{RollOff, RollOffReader, RollOffSignaller};
+pub use transport::{TsDeframer, TsField, TsFramer, TsOptions};
 
 /// The data field of the smallest frame: QPSK 1/4, short.
 pub const MIN_DATA_FIELD: usize = 374;

@@ -3,12 +3,14 @@
 //! A type below 1536 announces one. Below 256 it is mandatory, and ends the chain; from there up it
 //! is optional, gives its own length, and ends in the next type.
 
-use crate::DropReason;
 use crate::net::ethernet;
+use crate::{DropReason, ts};
 
 pub const TEST: u16 = 0x0000;
 /// The PDU is an Ethernet frame without its FCS.
 pub const BRIDGED: u16 = 0x0001;
+/// The PDU is whole packets of a transport stream.
+pub const TS_CONCAT: u16 = 0x0002;
 pub const PDU_CONCAT: u16 = 0x0003;
 /// DVB's link-layer signalling.
 pub const LLC: u16 = 0x0087;
@@ -21,7 +23,7 @@ pub const MAX_CONCATENATED_LEN: usize = 32_757;
 /// What is left of a PDU without its extension headers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Payload<'a> {
-    /// An EtherType, or [`BRIDGED`].
+    /// An EtherType, [`BRIDGED`] or [`TS_CONCAT`].
     pub protocol: u16,
     pub data: &'a [u8],
     /// Microseconds past the hour, UTC, at which it was encapsulated.
@@ -66,6 +68,8 @@ fn check_mandatory(payload: Payload<'_>) -> Result<Payload<'_>, DropReason> {
             }
             _ => Err(DropReason::BridgedMalformed),
         },
+        TS_CONCAT if payload.data.len().is_multiple_of(ts::PACKET_LEN) => Ok(payload),
+        TS_CONCAT => Err(DropReason::TsConcatMismatch),
         TEST => Err(DropReason::TestPdu),
         LLC => Err(DropReason::LlcSignalling),
         PDU_CONCAT => Err(DropReason::ConcatMismatch),

@@ -73,6 +73,7 @@ impl Label {
     }
 
     /// As an Ethernet destination: three bytes follow three zeros, and no label is broadcast.
+    #[inline]
     pub fn to_mac(self) -> MacAddr {
         let [a, b, c, d, e, f, ..] = self.padded();
         match self.byte_len() {
@@ -134,6 +135,13 @@ impl LabelFilter {
         let mut labels: Vec<Label> = labels.into_iter().collect();
         labels.sort_unstable();
         Self { labels, all_multicast }
+    }
+
+    /// The label that it listens to whose last `count` bytes are those of `address`, or else the address.
+    pub fn complete(&self, address: Label, count: usize) -> Label {
+        let end = |label: Label| label.to_mac().0.into_iter().rev().take(count);
+        let mut known = self.labels.iter().copied().chain([Label::BROADCAST]);
+        known.find(|&label| end(label).eq(end(address))).unwrap_or(address)
     }
 
     #[inline]

@@ -1,0 +1,92 @@
+//! A carrier that is a plain transport stream: our own, or one whose null packets it fills.
+
+use gsehub_wire::ts::{PACKET_BITS, PACKET_LEN, PACKETS_A_DATAGRAM, PacketBytes};
+use gsehub_wire::{DropReason, Simd};
+
+use super::level::Basis;
+use super::{BuiltFrame, Carrier};
+use crate::multiplex::{Channel, Multiplex, MultiplexConfig};
+use crate::{MILLISECOND, Nanos};
+
+/// When the multiplex that it has joined is silent for this long, it goes on by its own clock.
+const PATIENCE: Nanos = 200 * MILLISECOND;
+
+#[derive(Debug)]
+pub(super) struct Plain {
+    multiplex: Multiplex,
+    pub follows_until: Nanos,
+}
+
+impl Plain {
+    pub fn new(config: &MultiplexConfig, simd: Simd) -> Self {
+        Self { multiplex: Multiplex::new(config, simd), follows_until: 0 }
+    }
+
+    pub fn take_over(&mut self, old: &mut Self) {
+        self.multiplex.take_over(&mut old.multiplex);
+        self.follows_until = old.follows_until;
+    }
+}
+
+impl<B> Carrier<B> {
+    /// If it is a plain transport stream.
+    pub fn multiplex(&self) -> Option<&Multiplex> {
+        self.plain.as_ref().map(|plain| &plain.multiplex)
+    }
+}
+
+impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
+    /// Puts its service into the next packets of another multiplex, which then sets its pace.
+    /// A carrier of baseband frames leaves them as they are.
+    pub fn insert_into(
+        &mut self,
+        now: Nanos,
+        packets: &mut [PacketBytes],
+        mut release: impl FnMut(B, Option<DropReason>),
+    ) {
+        self.set_time(now);
+        self.admit_due(&mut release);
+        self.clock.rest();
+        self.write_slots(packets, &mut release, |plain, now, packet, mut refill| {
+            plain.follows_until = now + PATIENCE;
+            plain.multiplex.insert_into(now, packet, &mut refill)
+        });
+    }
+
+    pub(super) fn write_datagram(
+        &mut self,
+        target: &mut [u8],
+        release: &mut impl FnMut(B, Option<DropReason>),
+    ) -> Option<BuiltFrame> {
+        let packets = target.as_chunks_mut().0.get_mut(..PACKETS_A_DATAGRAM)?;
+        self.write_slots(packets, release, |plain, now, packet, mut refill| {
+            plain.multiplex.write_packet(now, packet, &mut refill)
+        });
+        let on_air_at = self.clock.spend(self.now, PACKETS_A_DATAGRAM as u32 * PACKET_BITS as u32);
+        Some(BuiltFrame {
+            len: PACKETS_A_DATAGRAM * PACKET_LEN,
+            modcod: self.ladder.most_robust(),
+            on_air_at,
+        })
+    }
+
+    /// Null packets are not counted as air that is used.
+    fn write_slots(
+        &mut self,
+        packets: &mut [PacketBytes],
+        release: &mut impl FnMut(B, Option<DropReason>),
+        write: impl Fn(&mut Plain, Nanos, &mut PacketBytes, &mut dyn FnMut(usize, &mut Channel, bool)) -> bool,
+    ) {
+        let Some(mut plain) = self.plain.take() else { return };
+        let (now, modcod) = (self.now, self.ladder.most_robust());
+        let mut refill = |stream: usize, channel: &mut Channel, is_spare: bool| {
+            self.refill(self.lanes.id(stream, modcod), is_spare.then_some(Basis::Spare), channel, release);
+        };
+        let used: u64 =
+            packets.iter_mut().map(|packet| u64::from(write(&mut plain, now, packet, &mut refill))).sum();
+        self.counters.symbols += used * PACKET_BITS;
+        self.counters.symbols_by_modcod[modcod.index()] += used * PACKET_BITS;
+        self.counters.frames[modcod.index()] += 1;
+        self.plain = Some(plain);
+    }
+}

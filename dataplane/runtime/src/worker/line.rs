@@ -1,0 +1,86 @@
+//! The way out of a carrier's frames, or of a transport stream.
+
+use std::hash::BuildHasher;
+
+use gsehub_engine::Nanos;
+use gsehub_wire::DropReason;
+use gsehub_wire::net::udp;
+use gsehub_wire::ts::{PacketBytes, rtp};
+
+use super::Router;
+use super::egress::Exit;
+use crate::io::Pool;
+use crate::io::socket::FrameSender;
+use crate::layout::{Output, OutputPath, Wrapping};
+
+pub(super) struct Line {
+    pub output: Output,
+    /// `None` if it leaves through a port.
+    pub socket: Option<FrameSender>,
+    frame_number: u8,
+    stamper: rtp::Stamper,
+}
+
+impl Line {
+    /// Stands in for a line while that is in use.
+    pub const NOWHERE: Self =
+        Self { output: Output::NOWHERE, socket: None, frame_number: 0, stamper: rtp::Stamper::new(0) };
+
+    pub fn new(output: Output, socket: Option<FrameSender>) -> Self {
+        let source = std::hash::RandomState::new().hash_one(0) as u32;
+        Self { output, socket, frame_number: 0, stamper: rtp::Stamper::new(source) }
+    }
+
+    /// A connection to the same place stays up.
+    pub fn take_over(&mut self, old: &mut Self) {
+        (self.frame_number, self.stamper) = (old.frame_number, old.stamper);
+        if self.output.path == old.output.path {
+            std::mem::swap(&mut self.socket, &mut old.socket);
+        }
+    }
+
+    /// Of IP and UDP, unless the kernel writes them.
+    #[inline]
+    pub fn headers_len(&self) -> usize {
+        if let OutputPath::Port { flow, .. } = self.output.path { flow.headers_len() } else { 0 }
+    }
+
+    /// Fills what stands before the next payload, which is due `at` that time.
+    #[inline]
+    pub fn write_prefix(&mut self, target: &mut [u8], acm: u8, at: Nanos) {
+        match self.output.wrapping {
+            Wrapping::Frames(framing) => framing.write(target, acm, self.frame_number),
+            Wrapping::Packets { rtp: true } => {
+                target[..rtp::HEADER_LEN].copy_from_slice(&self.stamper.next_header(at))
+            }
+            Wrapping::Packets { rtp: false } => {}
+        }
+        self.frame_number = self.frame_number.wrapping_add(1);
+    }
+}
+
+impl<P: Pool> Router<P> {
+    /// `packet` has room for [`Line::headers_len`] before its payload.
+    pub(super) fn send_datagram(&mut self, line: &mut Line, packet: &mut [u8]) {
+        if let OutputPath::Port { interface, next_hop, flow } = line.output.path {
+            flow.write(packet, self.fresh_ip_id() as u16, udp::Checksum::Computed);
+            return self.emit_own(packet, Exit::on_link(&self.layout, interface, next_hop));
+        }
+        let ledger = &mut self.outlet.ledger;
+        ledger.generated += 1;
+        match line.socket.as_mut().map_or(Err(DropReason::OutputDown), |socket| socket.send(packet)) {
+            Ok(()) => ledger.transmitted += 1,
+            Err(reason) => ledger.drops.count(reason),
+        }
+    }
+
+    /// In one datagram.
+    pub(super) fn send_packets(&mut self, line: &mut Line, packets: &[PacketBytes]) {
+        let (mut scratch, payload) = (std::mem::take(&mut self.scratch), packets.as_flattened());
+        let start = line.headers_len() + line.output.wrapping.prefix_len();
+        line.write_prefix(&mut scratch[line.headers_len()..], 0, self.now);
+        scratch[start..][..payload.len()].copy_from_slice(payload);
+        self.send_datagram(line, &mut scratch[..start + payload.len()]);
+        self.scratch = scratch;
+    }
+}
