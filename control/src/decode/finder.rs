@@ -25,6 +25,8 @@ pub struct Finder {
     has_header: bool,
     /// The end of the last frame that was whole but made no sense.
     doubtful_end: Option<usize>,
+    /// The last piece, if it was one transport packet. One sync byte proves nothing.
+    lone_packet: Vec<u8>,
 }
 
 impl Finder {
@@ -35,7 +37,7 @@ impl Finder {
 
     /// The bytes of memory that it holds.
     pub fn cost(&self) -> usize {
-        self.kept.capacity() + self.ends.capacity() * size_of::<usize>()
+        self.kept.capacity() + self.lone_packet.capacity() + self.ends.capacity() * size_of::<usize>()
     }
 
     /// Once the flow has proved itself, returns its pieces from the first frame on.
@@ -45,8 +47,17 @@ impl Finder {
         }
         let is_frame = is_exactly_a_frame(piece);
         let is_after_other_bytes = is_frame && self.kept.len() > Framing::L3.prefix_len();
-        if !self.has_header && (is_after_other_bytes || (!is_frame && ts::is_stream(piece))) {
+        let lone_packet = std::mem::take(&mut self.lone_packet);
+        if !self.has_header && is_after_other_bytes {
             return Some(vec![piece.to_vec()]);
+        }
+        if !self.has_header && !is_frame && ts::is_stream(piece) {
+            if piece.len() >= 2 * ts::PACKET_LEN || !lone_packet.is_empty() {
+                return Some(
+                    [lone_packet, piece.to_vec()].into_iter().filter(|piece| !piece.is_empty()).collect(),
+                );
+            }
+            self.lone_packet = piece.to_vec();
         }
         self.kept.extend_from_slice(piece);
         self.ends.push(self.kept.len());

@@ -33,7 +33,7 @@ fn another_validator_takes_the_examples_by_the_schema_and_refuses_mistakes() {
     }
     let (folder, validate) = (filled_in(), "check-jsonschema --schemafile schema.json");
     let examples = repository().join("examples");
-    folder.run(&format!("gsehub generate schema > schema.json; {validate} hub.toml full.toml {examples:?}/{{hub,plans,rig,ship}}.toml"));
+    folder.run(&format!("gsehub generate schema > schema.json; {validate} hub.toml full.toml {examples:?}/{{hub,plans,rig,ship,television}}.toml"));
     for (edit, phrase) in [
         ("s/pilots/pilot/", "pilot"),
         ("s/^mtu = 9000/mtu = 90000/", "90000"),

@@ -87,8 +87,14 @@ fn the_tables_of_the_corpus_read_as_in_tsducks_dumps() {
                 ["", table].contains(&field.0) && (table, field.1) != ("PAT", "Transport stream id:")
             }) {
                 let word = |rest: &str| {
-                    let word =
-                        rest.trim_start().split([',', '(', '\n']).next().unwrap().trim().replace('"', "");
+                    let word = rest
+                        .trim_start()
+                        .split([',', '(', '\n'])
+                        .next()
+                        .unwrap()
+                        .trim()
+                        .trim_end_matches(" bytes")
+                        .replace('"', "");
                     word.strip_prefix("0x")
                         .map_or(word.clone(), |digits| u64::from_str_radix(digits, 16).unwrap().to_string())
                 };
@@ -130,12 +136,12 @@ fn tshark_reads_our_tables_which_come_in_time() {
         ("mpeg_pmt.stream.type", "0x0d,0x91,0x05"),
         ("mpeg_pmt.stream.elementary_pid", "0x0300,0x03ea,0x0202"),
         ("mpeg_descr.data_bcast_id.id", "0x0005,0x000b"),
-        ("mpeg_descr.max_bitrate.rate", "400000"),
+        ("mpeg_descr.max_bitrate.rate", "1000"), // In units of 50 bytes a second.
         ("dvb_sdt.original_nid", "0x0022"),
         ("mpeg_descr.svc.svc_name", "Données"),
         ("mpeg_descr.data_bcast.selector_bytes", "d701"),
         ("dvb_nit.ts.id", "0x000c"),
-        ("mpeg_descr.linkage.platform_name", "Données"),
+        ("mpeg_descr.linkage.type", "0x0b"),
     ];
     let output = folder.run(&format!(
         "tshark -r out.ts -o mpeg_sect.verify_crc:TRUE -Y 'mp2t.pid != 0x3ea && (mpeg_sect.tid || _ws.malformed)' -T fields -e mpeg_sect.crc.status -e _ws.malformed -e {}",

@@ -343,7 +343,7 @@ fn terminals_share_a_multiplex_whatever_their_pids_and_a_leak_rate_leaves_the_re
             rates.iter().zip(expected).all(|(rate, wanted)| (0.92..1.0).contains(&(rate / wanted))),
             "{rates:?}"
         );
-        assert_eq!((packets.len() / 7, carrier.multiplex().unwrap().counters().null_packets), (1900, 0));
+        assert_eq!((packets.len() / 7, carrier.multiplex().unwrap().counters().null_packets), (1899, 0));
     }
 }
 

@@ -17,6 +17,7 @@ pub struct Channel {
     due: Nanos,
     /// The same for the last PDU, which alone may run on into a later packet.
     last_due: Nanos,
+    is_hurried: bool,
     simd: Simd,
 }
 
@@ -28,6 +29,7 @@ impl Channel {
             buffer: TransportBuffer::new(leak_rate),
             due: 0,
             last_due: 0,
+            is_hurried: false,
             simd,
         }
     }
@@ -58,6 +60,12 @@ impl Channel {
         Ok(())
     }
 
+    /// Whether the last PDU is late already, so that its end should take any slot that nothing else wants.
+    #[inline]
+    pub fn hurry(&mut self, is_late: bool) {
+        self.is_hurried = is_late;
+    }
+
     /// The bytes of the PDUs that it holds.
     pub fn unsent_len(&self) -> usize {
         self.packetiser.unsent_len()
@@ -80,7 +88,7 @@ impl Channel {
             refill(self, is_spare);
         }
         if self.wants_more() {
-            if self.packetiser.is_empty() || now < self.due {
+            if self.packetiser.is_empty() || (now < self.due && !(is_spare && self.is_hurried)) {
                 return false;
             }
             refill(self, true);

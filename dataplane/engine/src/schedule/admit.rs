@@ -170,7 +170,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
             (node.due, node.is_late) = match pacing_wait {
                 _ if profile.is_signalling => (0, false),
                 _ if !may_waste[usize::from(config.priority)] => (self.now + self.patience, true),
-                _ if config.priority || limit > self.now => (limit, false),
+                _ if config.priority || limit > self.now || profile.is_television() => (limit, false),
                 Some(wait) if terminal.waiting != 0 => (self.now + wait.min(config.wait), false),
                 _ => (self.now + self.patience, true),
             };

@@ -68,7 +68,7 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         let longest =
             packet.group_label.map_or(profile.longest_pdu.into(), |label| stream.longest_pdu(label));
         let len = match &stream.framed {
-            Some(framed) if longest == 0 => framed.television_len(bytes),
+            Some(framed) if profile.is_television() => framed.television_len(bytes),
             _ => Some(bytes.len()).filter(|&len| len <= longest),
         };
         let room =

@@ -29,7 +29,7 @@ pub(super) struct Framed {
     symbols_per_second: NonZeroU64,
     content: Content,
     /// For what the last frame had no room for.
-    due: Nanos,
+    due: Deadline,
 }
 
 #[derive(Debug)]
@@ -52,7 +52,7 @@ impl Taker for Television {
         self.unsent.is_empty()
     }
 
-    fn take(&mut self, pdu: Pdu<'_>, arrived: Nanos, _: Nanos) -> Result<(), DropReason> {
+    fn take(&mut self, pdu: Pdu<'_>, arrived: Nanos, _: Deadline) -> Result<(), DropReason> {
         let packets = pdu.data.as_chunks().0;
         self.packets.get_mut(..packets.len()).ok_or(DropReason::TooBig)?.copy_from_slice(packets);
         self.unsent = 0..packets.len();
@@ -83,7 +83,7 @@ impl Framed {
             options: config.options,
             symbols_per_second,
             content,
-            due: 0,
+            due: Deadline { at: 0, has_late: false },
         }
     }
 
@@ -121,12 +121,14 @@ impl Framed {
 
     /// What it has for the next frame, besides the packets in its lane.
     pub fn load(&self, now: Nanos) -> Load {
-        let (bytes, at) = match self.unsent_len() {
-            unsent if now >= self.tables_at() => (unsent + 2 * self.options.unit_len(), now),
+        let (bytes, deadline) = match self.unsent_len() {
+            unsent if now >= self.tables_at() => {
+                (unsent + 2 * self.options.unit_len(), Deadline { at: now, has_late: false })
+            }
             0 => return Load::EMPTY,
             unsent => (unsent, self.due),
         };
-        Load { bytes: bytes as u32, deadline: Deadline { at, has_late: false }, ..Load::EMPTY }
+        Load { bytes: bytes as u32, deadline, ..Load::EMPTY }
     }
 }
 

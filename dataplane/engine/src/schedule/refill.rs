@@ -5,7 +5,7 @@ use gsehub_wire::gse::Pdu;
 use gsehub_wire::ts::PACKET_LEN;
 
 use super::Carrier;
-use super::lanes::{LaneId, Row};
+use super::lanes::{Deadline, LaneId, Row};
 use super::level::Basis;
 use crate::Nanos;
 use crate::multiplex::Channel;
@@ -13,7 +13,7 @@ use crate::multiplex::Channel;
 /// What takes the PDUs of a lane.
 pub(super) trait Taker {
     fn wants_more(&self) -> bool;
-    fn take(&mut self, pdu: Pdu<'_>, arrived: Nanos, due: Nanos) -> Result<(), DropReason>;
+    fn take(&mut self, pdu: Pdu<'_>, arrived: Nanos, due: Deadline) -> Result<(), DropReason>;
 }
 
 impl Taker for Channel {
@@ -21,8 +21,10 @@ impl Taker for Channel {
         Channel::wants_more(self)
     }
 
-    fn take(&mut self, pdu: Pdu<'_>, _: Nanos, due: Nanos) -> Result<(), DropReason> {
-        self.put(pdu, due)
+    fn take(&mut self, pdu: Pdu<'_>, _: Nanos, due: Deadline) -> Result<(), DropReason> {
+        self.put(pdu, due.at)?;
+        self.hurry(due.has_late);
+        Ok(())
     }
 }
 
@@ -35,7 +37,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
         basis: Option<Basis>,
         taker: &mut impl Taker,
         release: &mut impl FnMut(B, Option<DropReason>),
-    ) -> Option<Nanos> {
+    ) -> Option<Deadline> {
         let due = self.hand_over(lane, taker, release);
         match basis {
             _ if !taker.wants_more() => return due,
@@ -52,7 +54,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
         lane: LaneId,
         taker: &mut impl Taker,
         release: &mut impl FnMut(B, Option<DropReason>),
-    ) -> Option<Nanos> {
+    ) -> Option<Deadline> {
         let (packing_wait, mut last_due) = (self.streams[lane.stream()].config.packing_wait, None);
         for row in [Row::Foremost, Row::Ordinary] {
             while taker.wants_more()
@@ -60,8 +62,11 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
             {
                 let node = self.store.node(&loose);
                 let (id, len, seat) = (node.owner, u64::from(node.len), &mut self.seats[node.owner.index()]);
-                let due =
-                    node.arrived + packing_wait.unwrap_or(self.classes.configs[node.class.index()].wait);
+                let wait = packing_wait.unwrap_or(self.classes.configs[node.class.index()].wait);
+                let due = Deadline {
+                    at: if node.is_late { node.due } else { node.arrived + wait },
+                    has_late: node.is_late,
+                };
                 let outcome = node.packet.as_ref().zip(seat.profile).map_or(Ok(()), |(packet, profile)| {
                     let label = packet.group_label.unwrap_or(profile.label);
                     taker.take(

@@ -31,6 +31,12 @@ pub(super) struct Overhead {
 }
 
 impl Profile {
+    /// Its stream holds nothing but a transport stream that passes through.
+    #[inline]
+    pub fn is_television(&self) -> bool {
+        self.longest_pdu == 0
+    }
+
     /// Of a PDU with its headers.
     #[inline(always)]
     pub fn on_air(&self, len: u32, is_in_run: bool) -> u32 {

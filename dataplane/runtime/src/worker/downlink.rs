@@ -37,7 +37,7 @@ impl<P: Pool> Sink for Landing<'_, P> {
     #[inline(always)]
     fn pdu(&mut self, pdu: Received<'_>) {
         if pdu.payload.protocol == extension::TS_CONCAT
-            && self.pass_on(self.isi, pdu.payload.data.as_chunks().0)
+            && self.pass_on(self.isi, true, pdu.payload.data.as_chunks().0)
         {
             self.router.outlet.ledger.decapsulated += 1;
             self.router.outlet.ledger.consumed += 1;
@@ -54,14 +54,14 @@ impl<P: Pool> Sink for Landing<'_, P> {
 
     #[inline]
     fn packet(&mut self, isi: Option<u8>, packet: &PacketBytes) {
-        isi.into_iter().for_each(|isi| _ = self.pass_on(isi, std::slice::from_ref(packet)));
+        isi.into_iter().for_each(|isi| _ = self.pass_on(isi, false, std::slice::from_ref(packet)));
     }
 }
 
 impl<P: Pool> Landing<'_, P> {
     #[inline(never)]
-    fn pass_on(&mut self, isi: u8, packets: &[PacketBytes]) -> bool {
-        self.relay.as_mut().is_some_and(|relay| relay.pass_on(self.router, isi, packets))
+    fn pass_on(&mut self, isi: u8, is_concat: bool, packets: &[PacketBytes]) -> bool {
+        self.relay.as_mut().is_some_and(|relay| relay.pass_on(self.router, isi, is_concat, packets))
     }
 }
 

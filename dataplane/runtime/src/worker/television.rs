@@ -46,6 +46,8 @@ impl Inlet {
 pub(super) struct Relay {
     /// Until the first packet comes, it may be unknown.
     isi: Option<u8>,
+    /// The stream comes in TS-Concat, so any other is only the ULE around it.
+    is_concat: bool,
     pub line: Line,
     gathered: Gathered,
     /// No packet has come since it was last looked at.
@@ -54,12 +56,27 @@ pub(super) struct Relay {
 
 impl Relay {
     pub fn new(Television { isi, output }: Television, socket: Option<FrameSender>) -> Self {
-        Self { isi, line: Line::new(output, socket), gathered: Gathered::new(), is_stale: false }
+        Self {
+            isi,
+            is_concat: false,
+            line: Line::new(output, socket),
+            gathered: Gathered::new(),
+            is_stale: false,
+        }
     }
 
     /// Says whether it is of the stream that is passed on.
-    pub fn pass_on<P: Pool>(&mut self, router: &mut Router<P>, isi: u8, packets: &[PacketBytes]) -> bool {
-        let is_chosen = *self.isi.get_or_insert(isi) == isi;
+    pub fn pass_on<P: Pool>(
+        &mut self,
+        router: &mut Router<P>,
+        isi: u8,
+        is_concat: bool,
+        packets: &[PacketBytes],
+    ) -> bool {
+        let is_chosen = *self.isi.get_or_insert(isi) == isi && is_concat >= self.is_concat;
+        if is_chosen && is_concat && !std::mem::replace(&mut self.is_concat, true) {
+            self.gathered.clear();
+        }
         for packet in packets.iter().filter(|_| is_chosen) {
             self.gathered.push(*packet);
             self.is_stale = false;

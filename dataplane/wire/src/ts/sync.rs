@@ -32,6 +32,23 @@ fn is_plausible(header: &[u8]) -> bool {
     matches!(*header, [SYNC, _, _, control, ..] if control & 0x30 != 0)
 }
 
+fn first_packets(bytes: &[u8], stride: usize) -> impl Iterator<Item = Packet<'_>> {
+    bytes.chunks(stride).take(PROOF).filter_map(<[u8]>::first_chunk).map(Packet)
+}
+
+/// If those are all plausible: how often the counter of a PID steps from one to the next, and how often it jumps.
+fn continuity(bytes: &[u8], stride: usize) -> Option<(usize, usize)> {
+    let packets = || first_packets(bytes, stride);
+    let pairs = packets().zip(packets().skip(1));
+    let counted =
+        pairs.filter(|(one, next)| one.pid() == next.pid() && next.pid() != Pid::NULL && next.has_payload());
+    packets().all(|packet| is_plausible(packet.0)).then(|| {
+        counted.fold((0, 0), |(steps, jumps), (one, next)| {
+            if next.counter() == (one.counter() + 1) & 0x0F { (steps + 1, jumps) } else { (steps, jumps + 1) }
+        })
+    })
+}
+
 /// Whether a datagram, or a piece of a file, is evidently of a transport stream.
 pub fn is_stream(bytes: &[u8]) -> bool {
     let run_from = |start: usize, stride: usize| {
@@ -162,9 +179,10 @@ impl Scanner {
                 }
                 continue;
             };
-            if rest.get(stride).is_some_and(|&next| next != SYNC) {
+            // A sync byte alone may be chance, or part of a PID.
+            if rest.get(stride..).is_some_and(|next| !next.is_empty() && !self.is_known(next)) {
                 // If the next packet starts inside this one, bytes are missing from it.
-                let mut inside = (1..PACKET_LEN).map(|start| (start, self.stride_at(&rest[start..], is_end)));
+                let mut inside = (1..stride).map(|start| (start, self.stride_at(&rest[start..], is_end)));
                 match inside.find(|(_, verdict)| *verdict != Some(None)) {
                     Some((_, None)) => return at,
                     Some((start, _)) => {
@@ -189,30 +207,35 @@ impl Scanner {
         deliver(packet);
     }
 
+    fn is_known(&self, header: &[u8]) -> bool {
+        let [_, high, low, ..] = *header else { return false };
+        let pid = usize::from(u16::from_be_bytes([high, low])) % Pid::COUNT;
+        self.known[pid / 64] >> (pid % 64) & 1 != 0 && is_plausible(header)
+    }
+
     /// The stride of the stream that starts here, if one does; or `None` until there are more bytes to judge by.
     fn stride_at(&self, bytes: &[u8], is_end: bool) -> Option<Option<usize>> {
         if bytes.first() != Some(&SYNC) {
             return Some(None);
         }
         if let Some(stride) = self.stride {
-            let Some(packet) = bytes.first_chunk().filter(|_| is_end || bytes.len() > stride) else {
+            let Some(packet) = bytes.get(..PACKET_LEN).filter(|_| is_end || bytes.len() > stride) else {
                 return is_end.then_some(None);
             };
-            let pid = usize::from(Packet(packet).pid().get());
-            let is_known = self.known[pid / 64] >> (pid % 64) & 1 != 0 && is_plausible(packet);
-            if is_known && bytes.get(stride).is_none_or(|&next| next == SYNC) {
+            if self.is_known(packet) && bytes.get(stride).is_none_or(|&next| next == SYNC) {
                 return Some(Some(stride));
             }
         }
         for stride in STRIDES {
-            let packets = bytes.chunks(stride).take(PROOF).filter_map(<[u8]>::first_chunk).map(Packet);
-            let jumps = packets.clone().zip(packets.clone().skip(1)).filter(|&(one, next)| {
-                let counts = one.pid() == next.pid() && next.pid() != Pid::NULL && next.has_payload();
-                counts && next.counter() != (one.counter() + 1) & 0x0F
-            });
             // A payload that repeats may have 0x47 at one place in each packet, but no counter after it.
-            if packets.clone().all(|packet| is_plausible(packet.0)) && jumps.count() < PROOF - 2 {
-                match packets.count() {
+            let Some((steps, jumps)) = continuity(bytes, stride) else { continue };
+            // So may the PID, and then the true sync byte is just before.
+            let is_in_header = |back: usize| {
+                let earlier = bytes.get(stride - back..).and_then(|bytes| continuity(bytes, stride));
+                earlier.is_some_and(|(more_steps, _)| more_steps > steps)
+            };
+            if jumps < PROOF - 2 && !is_in_header(1) && !is_in_header(2) {
+                match first_packets(bytes, stride).count() {
                     PROOF => return Some(Some(stride)),
                     _ if !is_end => return None,
                     count if count > 1 || bytes.len() == PACKET_LEN => return Some(Some(stride)),
