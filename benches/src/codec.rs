@@ -114,7 +114,7 @@ pub(crate) fn copy_out_of(mut rest: &[u8], lengths: &[u16], mut output: &mut [u8
 
 /// Returns the number of frames.
 #[inline(never)]
-fn encapsulate(sender: &mut Sender, mut pdus: &[Pdu<'_>], frames: &mut [FrameBuffer]) -> usize {
+pub(crate) fn encapsulate(sender: &mut Sender, mut pdus: &[Pdu<'_>], frames: &mut [FrameBuffer]) -> usize {
     let (mut count, mut put) = (0, Put::Whole);
     while !pdus.is_empty() {
         let (header, field) = frames[count].split_at_mut(BbHeader::LEN);

@@ -1,6 +1,7 @@
 //! What `gsehub bench` measures, and the harness of all other benchmarks.
 
 pub mod codec;
+pub mod compression;
 mod figures;
 #[cfg(feature = "dpdk")]
 pub mod rig;

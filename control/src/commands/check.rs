@@ -153,10 +153,10 @@ impl fmt::Display for Report {
             if let Some(rate) = carrier.bit_rate {
                 writeln!(
                     out,
-                    "\nCarrier {name}: a transport stream of {} Mbit/s, for {} terminals, whose committed rates take {:.1}% of it.",
+                    "\nCarrier {name}: a transport stream of {} Mbit/s, of which committed rates take {:.1}%; terminals: {}.",
                     mega(rate),
-                    carrier.terminals,
-                    carrier.committed_percent
+                    carrier.committed_percent,
+                    carrier.terminals
                 )?;
                 continue;
             }

@@ -1,9 +1,11 @@
 //! The decoder of one source of frames or transport packets.
 
+use gsehub_engine::Nanos;
+use gsehub_engine::compress::{Agreement, DecompressorConfig};
 use gsehub_engine::reassemble::{Decoder, Received, ReceiverConfig, ReceiverCounters, Sink};
 use gsehub_wire::Simd;
 use gsehub_wire::bbframe::{BbHeader, Frame, MAX_DATA_FIELD};
-use gsehub_wire::gse::{LabelFilter, extension};
+use gsehub_wire::gse::{LabelFilter, Pdu, extension};
 use gsehub_wire::ts::{PacketBytes, Units};
 
 use super::{Context, Options, TsOrigin};
@@ -18,6 +20,8 @@ pub enum Piece<'a> {
     DataField(&'a [u8]),
     /// One with no transport packets around it.
     Unit(Units, &'a [u8]),
+    /// A compressed packet, straight on Ethernet.
+    Pdu(Pdu<'a>),
 }
 
 pub struct Chain {
@@ -80,12 +84,18 @@ impl Chain {
             pid: options.pid,
             filter: LabelFilter::new(options.labels.iter().copied(), true),
             lenient: options.lenient,
+            // A frame of a file may take any time to fill, so no context is forgotten for its age.
+            decompressor: DecompressorConfig {
+                agreement: Agreement { timeout: Nanos::MAX, ..options.agreement },
+                ..Default::default()
+            },
             ..ReceiverConfig::default()
         };
         Self { decoder: Decoder::new(config, options.framing, Simd::detect()), flow: 0 }
     }
 
     pub(super) fn push(&mut self, piece: Piece<'_>, context: &mut Context<'_>) -> anyhow::Result<()> {
+        self.decoder.receiver_mut().set_time(context.time);
         let mut relay = Relay { context, flow: self.flow, isi: None, outcome: Ok(()) };
         match piece {
             Piece::Datagram(datagram) => self.decoder.handle_datagram(datagram, &mut relay),
@@ -99,11 +109,12 @@ impl Chain {
                 relay.context.unmatched.observe(&frame);
                 self.decoder.receiver_mut().handle_frame(&frame, |pdu| relay.pdu(pdu));
             }
+            Piece::Pdu(pdu) => self.decoder.receiver_mut().handle_pdu(pdu, |pdu| relay.pdu(pdu)),
             Piece::Unit(units, unit) => {
                 self.decoder.receiver_mut().handle_unit(units, unit, |pdu| relay.pdu(pdu))
             }
         }
-        relay.context.decoded.note_first(&self.decoder.counters().drops, relay.context.place);
+        relay.context.decoded.note_first(&self.decoder.drops(), relay.context.place);
         relay.outcome
     }
 
@@ -117,7 +128,7 @@ impl Chain {
         self.push(Piece::Gap, context)?;
         self.decoder.receiver_mut().finish();
         let decoded = &mut context.decoded;
-        decoded.note_first(&self.decoder.counters().drops, context.place);
+        decoded.note_first(&self.decoder.drops(), context.place);
         decoded.data_pids.extend(self.decoder.receiver().data_pids());
         decoded.packet_stride = decoded.packet_stride.or(self.decoder.packet_stride());
         Ok(())

@@ -13,6 +13,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use gsehub_engine::Nanos;
+use gsehub_engine::compress::Agreement;
 use gsehub_engine::reassemble::{DataPid, Received, ReceiverCounters};
 use gsehub_wire::bbframe::{Frame, Framing, MAX_FRAMED_LEN};
 use gsehub_wire::counters::Counted;
@@ -40,6 +41,8 @@ pub struct Options {
     pub framing: Option<Framing>,
     /// Take all that goes to or from this port for frames, and nothing else.
     pub port: Option<u16>,
+    /// Its timeout has no effect.
+    pub agreement: Agreement,
 }
 
 /// Tells the transport streams of an input apart.
@@ -221,9 +224,18 @@ fn decode_bytes(mut input: Input, context: &mut Context<'_>) -> anyhow::Result<(
 
 fn decode_capture(input: Input, context: &mut Context<'_>) -> anyhow::Result<()> {
     let (mut packets, mut flows, mut bare) = (Packets::new(input)?, Flows::default(), None);
+    let (mut compressed, Agreement { rohc_type, hcfb_type, .. }) = (None, context.options.agreement);
     packets.for_each(|record| {
         (context.time, context.place) = (record.time, Place::Record(record.number));
         context.observer.record(&record);
+        if let Some(protocol) =
+            record.ethertype.filter(|&found| found != 0 && [rohc_type, hcfb_type].contains(&found))
+        {
+            let label =
+                record.frame().and_then(|frame| Label::six(*frame.first_chunk()?)).unwrap_or(Label::NONE);
+            let chain = compressed.get_or_insert_with(|| Chain::new(context.options));
+            return chain.push(Piece::Pdu(gse::Pdu { protocol, label, data: record.body }), context);
+        }
         if record.number == 1 && is_bare_gse(&record) {
             bare = Some(Chain::new(context.options));
         }
@@ -242,7 +254,7 @@ fn decode_capture(input: Input, context: &mut Context<'_>) -> anyhow::Result<()>
     context.decoded.records = packets.records();
     context.decoded.is_bare_gse = bare.is_some();
     context.decoded.file_warnings = packets.warnings();
-    bare.map_or(Ok(()), |chain| chain.finish(context))?;
+    bare.into_iter().chain(compressed).try_for_each(|chain| chain.finish(context))?;
     flows.finish(context)
 }
 

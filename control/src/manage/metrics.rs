@@ -107,6 +107,10 @@ pub const METRICS: &[Metric] = &[
     each!(carriers as "carrier", "carrier_multiplex_conflicts_total", "Packets in which the multiplex that it joins used one of our PIDs, or our service's number.", |carrier| {
         carrier.multiplex.map(|multiplex| multiplex.conflicts as f64)
     }),
+    each!(carriers as "carrier", "carrier_compressed_packets_total", "Packets whose headers it compressed.", |carrier| carrier.compression.packets as f64),
+    each!(carriers as "carrier", "carrier_compression_saved_bytes", "What that has saved, less what setting up contexts has added.", |carrier| carrier.compression.saved_bytes as f64),
+    each!(carriers as "carrier", "carrier_compression_contexts", "Its contexts that are in use.", |carrier| carrier.compression.contexts as f64),
+    each!(carriers as "carrier", "carrier_without_context_packets_total", "Packets that went uncompressed for want of a context or a CID.", |carrier| carrier.compression.without_context as f64),
     metric("carrier_frames_total", &["carrier", "modcod"], "Frames sent.", |all, out| for (name, carrier) in &all.stats.carriers {
         carrier.frames_by_modcod.iter().for_each(|(modcod, frames)| out.add(&[name, modcod], frames));
     }),
@@ -119,6 +123,8 @@ pub const METRICS: &[Metric] = &[
     each!(receivers as "receiver", "receiver_ts_packets_total", "Transport packets received, in frames or not.", |receiver| receiver.ts_packets as f64),
     each!(receivers as "receiver", "receiver_pdus_total", "PDUs delivered.", |receiver| receiver.pdus as f64),
     each!(receivers as "receiver", "receiver_bytes_total", "Their bytes.", |receiver| receiver.bytes as f64),
+    each!(receivers as "receiver", "receiver_decompressed_packets_total", "PDUs whose headers it restored.", |receiver| receiver.compression.packets as f64),
+    each!(receivers as "receiver", "receiver_compression_contexts", "Its contexts that are in use.", |receiver| receiver.compression.contexts as f64),
     metric("receiver_drops_total", &["receiver", "reason"], "Frames and PDUs that never became packets.", |all, out| for (name, receiver) in &all.stats.receivers {
         receiver.drops.iter().for_each(|(reason, count)| out.add(&[name, reason.name()], count));
     }),

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use gsehub_engine::classify::Class;
+use gsehub_engine::compress::Scheme;
 use gsehub_runtime::spec::{
     Bounded, CarrierSpec, ClassSpec, Decibels, Dscp, GroupSpec, OneOrMany, Period, PlanSpec, Rate, RuleSpec,
 };
@@ -67,6 +68,8 @@ pub struct Sweep {
     pub margins: Vec<Decibels>,
     /// Factors on the traffic.
     pub loads: Vec<f64>,
+    /// For each, the most voice calls that the carrier holds.
+    pub compression: Vec<Scheme>,
 }
 
 /// Terminals of one kind. Lists are dealt out to them in turn.
@@ -80,6 +83,7 @@ pub struct SiteSpec {
     pub modcod: OneOrMany<ModcodName>,
     pub min_modcod: Option<ModcodName>,
     pub max_modcod: Option<ModcodName>,
+    pub compression: Option<Scheme>,
     /// In a clear sky: one level, or two between which the terminals are spread evenly.
     pub esn0: OneOrMany<Decibels>,
     /// Its standard deviation in a clear sky.

@@ -1,6 +1,7 @@
 //! The engine in virtual time, beside baselines. Real frames are built and decoded.
 
 mod baselines;
+mod calls;
 mod channel;
 mod exposure;
 mod file;
@@ -59,13 +60,13 @@ pub fn simulate(scenario: &Scenario) -> anyhow::Result<Report> {
         ("ccm", Some(Discipline::Ccm(worst_modcod(scenario, &extremes)?))),
     ];
     let loads = [1.0].into_iter().chain(scenario.sweep.loads.iter().copied());
-    let by_load =
-        loads.flat_map(|load| schedulers.map(|(_, baseline)| Variant { baseline, fixed_margin: None, load }));
-    let by_margin = scenario.sweep.margins.iter().map(|&margin| Variant {
-        baseline: None,
-        fixed_margin: Some(margin),
-        load: 1.0,
-    });
+    let by_load = loads
+        .flat_map(|load| schedulers.map(|(_, baseline)| Variant { baseline, load, ..Variant::AS_WRITTEN }));
+    let by_margin = scenario
+        .sweep
+        .margins
+        .iter()
+        .map(|&margin| Variant { fixed_margin: Some(margin), ..Variant::AS_WRITTEN });
     let variants: Vec<Variant> = by_load.chain(by_margin).collect();
 
     let bar = ProgressBar::new(variants.len() as u64 * scenario.duration.div_ceil(channel::STEP))
@@ -104,6 +105,12 @@ pub fn simulate(scenario: &Scenario) -> anyhow::Result<Report> {
         margins: adaptive.into_iter().chain(fixed).collect(),
         runs,
         loads,
+        calls: scenario
+            .sweep
+            .compression
+            .par_iter()
+            .map(|&scheme| calls::search(scenario, scheme))
+            .collect::<Result<_, _>>()?,
         warnings: scenario.warnings.clone(),
     })
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use gsehub_engine::acm::Ladder;
 use gsehub_engine::classify::Class;
+use gsehub_engine::compress::DecompressorConfig;
 use gsehub_engine::reassemble::{Receiver, ReceiverConfig};
 use gsehub_engine::schedule::{BuiltFrame, CarrierConfig};
 use gsehub_engine::{Nanos, SECOND};
@@ -95,6 +96,10 @@ impl Observer {
             latest: [0; Class::COUNT],
         };
         let microseconds = Histogram::new_with_max(4_000_000_000, 3)?;
+        let decompressor = DecompressorConfig {
+            agreement: config.compressor.agreement,
+            contexts: 8 * config.compressor.contexts,
+        };
         let buffers = 256 * config.streams.len().min(16) as u16;
         Ok(Self {
             links: vec![link; scenario.terminals.len()],
@@ -113,7 +118,10 @@ impl Observer {
             ladder: config.ladder.clone(),
             symbols_a_second: config.symbols_per_second.get(),
             window: scenario.warm_up..scenario.duration,
-            receiver: Receiver::new(ReceiverConfig { buffers, ..ReceiverConfig::default() }, Simd::detect()),
+            receiver: Receiver::new(
+                ReceiverConfig { buffers, decompressor, ..ReceiverConfig::default() },
+                Simd::detect(),
+            ),
             isis: config.streams.iter().map(|stream| stream.isi).collect(),
             streams: config.streams.iter().map(|_| (VecDeque::new(), Exposures::new())).collect(),
         })

@@ -26,6 +26,7 @@ impl Report {
             (Some(self.classes()), self.latencies().collect()),
             (self.margins(), vec![self.by_margin()]),
             (self.loads(), self.by_load()),
+            (self.calls(), Vec::new()),
             (Some(self.sites()), Vec::new()),
         ];
         Page {

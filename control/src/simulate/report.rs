@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
+use super::calls::Capacity;
 use super::outcome::{Outcome, Throughput};
 use crate::config::printable;
 use crate::report::percent;
@@ -22,6 +23,7 @@ pub struct Report {
     /// The adaptive margin, then the fixed ones.
     pub(super) margins: Vec<MarginPoint>,
     pub(super) loads: Vec<LoadPoint>,
+    pub(super) calls: Vec<Capacity>,
     pub(super) warnings: Vec<String>,
 }
 
@@ -170,6 +172,26 @@ impl Report {
         ))
     }
 
+    pub(super) fn calls(&self) -> Option<Table<'static>> {
+        let row = |held: &Capacity| {
+            let calls = if held.is_all { format!("all {}", held.calls) } else { held.calls.to_string() };
+            vec![
+                held.compression.name().into(),
+                calls,
+                mega(held.bits_per_second),
+                format!("{:.2}", held.load_percent),
+            ]
+        };
+        let (title, header) =
+            ("Calls that the carrier holds", &["compression", "calls", "Mbit/s", "on air %"]);
+        (!self.calls.is_empty()).then(|| Table {
+            title,
+            header,
+            names: 1,
+            rows: self.calls.iter().map(row).collect(),
+        })
+    }
+
     pub(super) fn loads(&self) -> Option<Table<'static>> {
         let rows = self.loads.iter().flat_map(|point| {
             point.runs.iter().map(|run| [vec![point.load.to_string()], run.summary()].concat())
@@ -200,8 +222,14 @@ impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let title = if self.description.is_empty() { &self.scenario } else { &self.description };
         writeln!(out, "{}\n{}", printable(title.trim()), self.headline())?;
-        let tables =
-            [Some(self.schedulers()), Some(self.classes()), Some(self.sites()), self.loads(), self.margins()];
+        let tables = [
+            Some(self.schedulers()),
+            Some(self.classes()),
+            Some(self.sites()),
+            self.loads(),
+            self.calls(),
+            self.margins(),
+        ];
         tables.iter().flatten().try_for_each(|table| table.fmt(out))?;
         self.verdict().map_or(Ok(()), |verdict| writeln!(out, "{verdict}"))
     }

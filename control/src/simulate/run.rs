@@ -5,7 +5,8 @@ use std::collections::VecDeque;
 use anyhow::{Context, ensure};
 use gsehub_engine::acm::{Adapter, Reach};
 use gsehub_engine::classify::Class;
-use gsehub_engine::queue::Packet;
+use gsehub_engine::compress::Scheme;
+use gsehub_engine::queue::{Buffer, Packet};
 use gsehub_engine::schedule::{BuiltFrame, Carrier, TerminalConfig, TerminalId};
 use gsehub_engine::{MILLISECOND, Nanos};
 use gsehub_runtime::Replay;
@@ -31,6 +32,8 @@ const TIMEOUTS: Nanos = 100 * MILLISECOND;
 #[derive(Debug)]
 pub struct Offered {
     pub bytes: Vec<u8>,
+    /// What is sent in their place.
+    pub compressed: Option<Vec<u8>>,
     pub arrived: Nanos,
     pub serial: u64,
     /// In the scenario.
@@ -43,13 +46,20 @@ pub struct Offered {
 
 impl AsRef<[u8]> for Offered {
     fn as_ref(&self) -> &[u8] {
-        &self.bytes
+        self.compressed.as_ref().unwrap_or(&self.bytes)
     }
 }
 
 impl AsMut<[u8]> for Offered {
     fn as_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes
+        self.compressed.as_mut().unwrap_or(&mut self.bytes)
+    }
+}
+
+impl Buffer for Offered {
+    fn replace_front(&mut self, old_len: usize, new: &[u8]) -> bool {
+        self.compressed = Some([new, &self.bytes[old_len..]].concat());
+        true
     }
 }
 
@@ -98,6 +108,15 @@ pub struct Variant {
     /// In place of the adaptive one.
     pub fixed_margin: Option<Decibels>,
     pub load: f64,
+    /// For every terminal.
+    pub compression: Option<Scheme>,
+    /// So many of the voice calls, dealt out to the terminals in turn.
+    pub calls: u32,
+}
+
+impl Variant {
+    pub const AS_WRITTEN: Self =
+        Self { baseline: None, fixed_margin: None, load: 1.0, compression: None, calls: u32::MAX };
 }
 
 /// The terminals' links, and their reports on the way to the hub.
@@ -164,6 +183,9 @@ pub fn run(
         (acm.margin_down, acm.margin_up) = (variant.fixed_margin, variant.fixed_margin);
         acm.adaptive_margin = Some(Decibels(0.0));
     }
+    spec.terminals
+        .values_mut()
+        .for_each(|terminal| terminal.compression = variant.compression.or(terminal.compression));
     let replay = Replay::new(&spec, None)?;
     let terminals: Option<Vec<_>> =
         scenario.terminals.iter().map(|terminal| replay.terminal(&terminal.name)).collect();
@@ -174,7 +196,8 @@ pub fn run(
         Some(discipline) => Box::new(Baseline::new(discipline, replay.config(), &terminals, &adapter)),
     };
 
-    let (mut traffic, mut weather) = (Traffic::new(scenario, variant.load), Weather::new(scenario, adapter));
+    let (mut traffic, mut weather) =
+        (Traffic::new(scenario, variant.load, variant.calls), Weather::new(scenario, adapter));
     let (mut observer, mut frame) = (Observer::new(scenario, replay.config())?, vec![0; MAX_FRAMED_LEN]);
     let mut watched: Vec<(usize, Watched)> =
         watched.iter().map(|&index| (index, Watched::new(&scenario.terminals[index].name))).collect();
@@ -210,7 +233,8 @@ pub fn run(
             let (class, serial) =
                 (routed.as_ref().map_or(Class::default(), |(class, _)| *class), observer.books.offered);
             let bytes = std::mem::replace(&mut bytes, observer.spare.pop().unwrap_or_default());
-            let offered = Offered { bytes, arrived, serial, terminal, id, label, stream, class };
+            let offered =
+                Offered { bytes, compressed: None, arrived, serial, terminal, id, label, stream, class };
             observer.offer(&offered);
             match routed {
                 Some((_, packet)) => scheduler.offer(packet.map(|()| offered), &mut observer),

@@ -18,6 +18,8 @@ use crate::config::{Source, text};
 
 const CARRIER: &str = "carrier";
 const MAX_SWEEP: usize = 64;
+/// At most, for the most calls.
+const RUNS_A_SEARCH: usize = 20;
 const MAX_FLOWS: f64 = 1e6;
 /// Packets, reports and steps of the sky in one run, which takes some minutes then.
 const MAX_EVENTS: f64 = 2e9;
@@ -157,6 +159,7 @@ impl Scenario {
                 modcod: spec.modcod.0.get(number as usize % spec.modcod.0.len().max(1)).copied(),
                 min_modcod: spec.min_modcod,
                 max_modcod: spec.max_modcod,
+                compression: spec.compression,
                 ..TerminalSpec::default()
             };
             self.spec.terminals.insert(terminal.clone(), terminal_spec);
@@ -166,6 +169,14 @@ impl Scenario {
         let traffic = spec.traffic.iter().enumerate().map(pattern).collect::<Result<_, _>>()?;
         self.sites.push(Site { name: name.into(), count, sky: Sky::new(spec, &place, find)?, traffic });
         Ok(())
+    }
+
+    pub(super) fn calls(&self) -> u32 {
+        let of_site = |site: &Site| {
+            site.count
+                * site.traffic.iter().filter(|pattern| pattern.is_voice()).map(Pattern::flows).sum::<u32>()
+        };
+        self.sites.iter().map(of_site).sum()
     }
 
     fn check_size(&self) -> Result<(), Finding> {
@@ -182,6 +193,11 @@ impl Scenario {
         place.ensure(flows <= MAX_FLOWS, || {
             format!("they have {flows} flows and calls, and the limit is {MAX_FLOWS}")
         })?;
+        Place::new("sweep")
+            .at("compression")
+            .ensure(self.sweep.compression.is_empty() || self.calls() > 0, || {
+                "it counts calls, and no site has traffic of the kind \"voice\"".into()
+            })?;
         let load = self.sweep.loads.iter().copied().fold(1.0, f64::max);
         let of_links = 1.0 / seconds(channel::STEP) + 1.0 / seconds(self.feedback.every.nanos());
         let events = seconds(self.duration)
@@ -201,7 +217,10 @@ fn check_feedback(feedback: Feedback) -> Result<(), Finding> {
 
 fn check_sweep(sweep: &Sweep) -> Result<(), Finding> {
     let place = Place::new("sweep");
-    place.ensure_at_most(sweep.margins.len() + sweep.loads.len(), MAX_SWEEP)?;
+    place.ensure_at_most(
+        sweep.margins.len() + sweep.loads.len() + RUNS_A_SEARCH * sweep.compression.len(),
+        MAX_SWEEP,
+    )?;
     let are_margins = sweep.margins.iter().all(|margin| (0.0..=20.0).contains(&margin.0));
     place.at("margins").ensure(are_margins, || "give 0 to 20 dB".into())?;
     let are_loads = sweep.loads.iter().all(|load| (0.001..=1000.0).contains(load));

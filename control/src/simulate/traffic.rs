@@ -9,7 +9,7 @@ use anyhow::ensure;
 use gsehub_engine::{Nanos, SECOND, seconds};
 use gsehub_runtime::spec::Rate;
 use gsehub_runtime::{Finding, Place};
-use gsehub_wire::net::{ip, udp};
+use gsehub_wire::net::{checksum, ip, udp};
 use rand::RngExt;
 use rand_distr::Exp1;
 
@@ -24,13 +24,15 @@ pub const IMIX: [usize; 12] = [46, 576, 46, 46, 576, 46, 1500, 46, 576, 46, 46, 
 /// G.711 in RTP.
 const VOICE_LEN: u16 = 200;
 const VOICE_PACKETS_A_SECOND: f64 = 50.0;
+/// Of calls.
+const FIRST_PORT: u16 = 16_384;
 const EXPEDITED: u8 = 46;
 const MAX_CAPTURE_BYTES: usize = 256 << 20;
 
 /// One kind of traffic. Times are in seconds.
 #[derive(Debug)]
 pub enum Pattern {
-    Made { timing: Timing, bits_a_second: f64, size: PacketSize, dscp: u8, flows: u32 },
+    Made { timing: Timing, bits_a_second: f64, size: PacketSize, dscp: u8, flows: u32, is_voice: bool },
     Recorded { packets: Vec<(f64, Vec<u8>)>, period: Option<f64> },
 }
 
@@ -96,7 +98,14 @@ impl Pattern {
             }
         };
         let dscp = spec.dscp.map_or(if is_voice { EXPEDITED } else { 0 }, |dscp| dscp.0);
-        Ok(Self::Made { timing, bits_a_second, size, dscp, flows: spec.calls.map_or(1, |calls| calls.get()) })
+        Ok(Self::Made {
+            timing,
+            bits_a_second,
+            size,
+            dscp,
+            is_voice,
+            flows: spec.calls.map_or(1, |calls| calls.get()),
+        })
     }
 
     fn record(path: &Path, repeat: bool) -> anyhow::Result<Self> {
@@ -126,6 +135,10 @@ impl Pattern {
         Ok(Self::Recorded { packets, period })
     }
 
+    pub fn is_voice(&self) -> bool {
+        matches!(self, Self::Made { is_voice: true, .. })
+    }
+
     pub fn flows(&self) -> u32 {
         if let Self::Made { flows, .. } = self { *flows } else { 1 }
     }
@@ -152,15 +165,17 @@ struct Flow<'a> {
     time: f64,
     /// When an on-off flow next pauses.
     pause_at: f64,
-    /// The next packet of a recording.
+    /// The next packet of a recording, or the count of those made.
     index: usize,
+    /// Its own, at both ends.
+    port: u16,
 }
 
 impl<'a> Flow<'a> {
     /// Each starts at a random point of its pattern, so that none are in step.
-    fn new(pattern: &'a Pattern, terminal: u32, mut random: Random, end: f64) -> Self {
+    fn new(pattern: &'a Pattern, (terminal, port): (u32, u16), mut random: Random, end: f64) -> Self {
         let part: f64 = random.random();
-        let mut flow = Self { pattern, terminal, random, time: 0.0, pause_at: f64::MAX, index: 0 };
+        let mut flow = Self { pattern, terminal, random, time: 0.0, pause_at: f64::MAX, index: 0, port };
         match *pattern {
             Pattern::Made { timing, bits_a_second, size, .. } => {
                 if let Timing::OnOff { on, off } = timing {
@@ -198,16 +213,27 @@ impl<'a> Flow<'a> {
         let (v4, v6) = addresses(self.terminal);
         packet.clear();
         match self.pattern {
-            &Pattern::Made { timing, bits_a_second, size, dscp, .. } => {
+            &Pattern::Made { timing, bits_a_second, size, dscp, is_voice, .. } => {
                 let len = match size {
                     PacketSize::Imix => IMIX[self.random.random_range(0..IMIX.len())],
                     PacketSize::Fixed(len) => len.into(),
                 };
                 let word: u64 = self.random.random();
-                packet.resize(len, word as u8);
+                packet.resize(len, word as u8 & 0x7F);
+                if let Some(rtp) = packet.get_mut(28..40).filter(|_| is_voice) {
+                    let (count, ssrc) = (self.index as u32, self.terminal << 16 | u32::from(self.port));
+                    rtp.copy_from_slice(
+                        [0x8000_0000 | count & 0xFFFF, count.wrapping_mul(160), ssrc]
+                            .map(u32::to_be_bytes)
+                            .as_flattened(),
+                    );
+                }
+                let port = if is_voice { self.port } else { 9 };
                 let [source, destination] =
-                    [Ipv4Addr::new(192, 0, 2, 1), v4].map(|host| SocketAddr::from((host, 9)));
-                udp::Flow { source, destination }.write(packet, (word >> 8) as u16, udp::Checksum::Offloaded);
+                    [Ipv4Addr::new(192, 0, 2, 1), v4].map(|host| SocketAddr::from((host, port)));
+                let id = if is_voice { self.index as u16 } else { (word >> 8) as u16 };
+                udp::Flow { source, destination }.write(packet, id, udp::Checksum::Computed);
+                self.index += 1;
                 ip::set_dscp(packet, dscp);
                 let bits =
                     8.0 * if let Timing::Poisson = timing { self.draw(size.mean()) } else { len as f64 };
@@ -216,10 +242,9 @@ impl<'a> Flow<'a> {
             Pattern::Recorded { packets, period } => {
                 let (time, bytes) = &packets[self.index];
                 packet.extend_from_slice(bytes);
-                // No checksum is looked at on the way.
                 match bytes[0] >> 4 {
-                    4 => packet[16..20].copy_from_slice(&v4.octets()),
-                    _ => packet[24..40].copy_from_slice(&v6.octets()),
+                    4 => readdress(packet, 16, &v4.octets()),
+                    _ => readdress(packet, 24, &v6.octets()),
                 }
                 let next = packets.get(self.index + 1).map(|&(time, _)| time).or(*period);
                 self.time = next.map_or(f64::MAX, |next| self.time + next - time);
@@ -227,6 +252,21 @@ impl<'a> Flow<'a> {
             }
         }
     }
+}
+
+/// Only compression looks at checksums on the way, so those of the IPv4 header and of UDP are kept right.
+fn readdress(packet: &mut [u8], at: usize, address: &[u8]) {
+    let (is_v4, end) = (address.len() == 4, at + address.len());
+    let is_udp = if is_v4 { packet[0] == 0x45 && packet[9] == 17 } else { packet[6] == 17 };
+    let [old, new] = [&packet[at..end], address].map(|bytes| !checksum::of(bytes));
+    for field in [is_v4.then_some(10), is_udp.then_some(end + 6)].into_iter().flatten() {
+        if let Some(sum) =
+            packet.get_mut(field..).and_then(<[u8]>::first_chunk_mut).filter(|sum| **sum != [0; 2])
+        {
+            *sum = checksum::adjust(u16::from_be_bytes(*sum), old, new).to_be_bytes();
+        }
+    }
+    packet[at..end].copy_from_slice(address);
 }
 
 pub struct Traffic<'a> {
@@ -239,19 +279,30 @@ pub struct Traffic<'a> {
 }
 
 impl<'a> Traffic<'a> {
-    pub fn new(scenario: &'a Scenario, load: f64) -> Self {
+    pub fn new(scenario: &'a Scenario, load: f64, calls: u32) -> Self {
         let end = seconds(scenario.duration) * load;
         let mut traffic = Self { flows: Vec::new(), due: BinaryHeap::new(), load, end };
+        // Each with its number among those of its terminal.
+        let mut voices = Vec::new();
         for (index, terminal) in (0..).zip(&scenario.terminals) {
-            for pattern in &scenario.sites[terminal.site].traffic {
-                for _ in 0..pattern.flows() {
-                    let random = Dice::Traffic.roll(scenario.seed, traffic.flows.len() as u64);
-                    let flow = Flow::new(pattern, index, random, end);
-                    traffic.due.push(Reverse((nanos(flow.time / load), traffic.flows.len())));
-                    traffic.flows.push(flow);
+            let patterns = scenario.sites[terminal.site].traffic.iter();
+            for (number, pattern) in (0u32..)
+                .zip(patterns.flat_map(|pattern| std::iter::repeat_n(pattern, pattern.flows() as usize)))
+            {
+                let (place, port) = (traffic.flows.len(), FIRST_PORT + 2 * (number % 8192) as u16);
+                let flow =
+                    Flow::new(pattern, (index, port), Dice::Traffic.roll(scenario.seed, place as u64), end);
+                let due = Reverse((nanos(flow.time / load), place));
+                if pattern.is_voice() {
+                    voices.push((number, due))
+                } else {
+                    traffic.due.push(due)
                 }
+                traffic.flows.push(flow);
             }
         }
+        voices.sort_by_key(|&(number, _)| number);
+        traffic.due.extend(voices.into_iter().take(calls as usize).map(|(_, due)| due));
         traffic
     }
 

@@ -5,6 +5,7 @@ mod common;
 
 mod bench;
 mod captures;
+mod compression;
 mod configuration;
 mod container;
 mod corpus;

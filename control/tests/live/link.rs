@@ -251,6 +251,39 @@ fn the_first_link_of_the_manual_carries_pings() {
 }
 
 #[test]
+fn ffmpegs_rtp_crosses_a_compressed_link() {
+    if !can_run() || !has_tools(&["ffmpeg"]) {
+        return;
+    }
+    let hub = example("hub").replace("[terminals.rig]", "[terminals.rig]\ncompression = 'hcfb'")
+        + "\n[classes.best-effort]\ncompression = 'rohc'";
+    let ([server, cabin, rig, ..], [at_hub, at_ship, at_rig]) = start(&hub);
+    let sound =
+        "ffmpeg -v error -f lavfi -i sine=duration=2:sample_rate=8000:samples_per_frame=160 -c:a pcm_mulaw";
+    let expected = server.run(&format!("{sound} -f mulaw - | sha256sum"));
+    for (host, address) in [(&cabin, "10.17.0.2"), (&rig, "10.18.0.2")] {
+        ping(&server, address);
+        let socket = host.inside(|| std::net::UdpSocket::bind((address, 5004)).unwrap());
+        socket.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+        server.run(&format!("{} -f rtp rtp://{address}:5004", sound.replace("-f lavfi", "-re -f lavfi")));
+        let (mut samples, mut datagram) = (Vec::new(), [0; 2000]);
+        while samples.len() < 16_000 {
+            let len = socket.recv(&mut datagram).unwrap();
+            samples.extend_from_slice(&datagram[12..len]);
+        }
+        let digest: String = Sha256::digest(samples).iter().map(|byte| format!("{byte:02x}")).collect();
+        assert!(expected.starts_with(&digest));
+    }
+    let saved = |counters: &serde_json::Value| {
+        counters.as_object().unwrap().values().next().unwrap()["compression"]["saved_bytes"].as_i64().unwrap()
+    };
+    let [sent, by_rohc, by_hcfb] =
+        [&at_hub.stop()["carriers"], &at_ship.stop()["receivers"], &at_rig.stop()["receivers"]].map(saved);
+    println!("100 packets each: ROHC saved {by_rohc} bytes, and HCfB {by_hcfb}");
+    assert!(sent == by_rohc + by_hcfb && by_rohc > 3000 && by_hcfb > 2000);
+}
+
+#[test]
 fn ping_and_iperf3_cross_live_links_of_ule_and_mpe() {
     if !can_run() {
         return;

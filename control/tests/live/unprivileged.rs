@@ -95,8 +95,9 @@ fn the_benchmark_verifies_its_output_without_root() {
     let rows = report["results"].as_array().unwrap();
     let names = ["codec-encap", "codec-decap", "pipeline-encap", "pipeline-decap"];
     let expected = names.into_iter().flat_map(|name| ["64", "imix", "1518"].map(|size| [name, size]));
-    let transport = ["atsc-encap", "atsc-decap", "mpe-encap", "mpe-decap", "ule-encap", "ule-decap"];
-    let expected = expected.chain(transport.map(|name| [name, "imix"]));
+    let others = [["atsc", "imix"], ["hcfb", "64"], ["mpe", "imix"], ["rohc", "64"], ["ule", "imix"]];
+    let others = others.map(|[name, size]| ["encap", "decap"].map(|way| (format!("{name}-{way}"), size)));
+    let expected = expected.chain(others.as_flattened().iter().map(|(name, size)| [name.as_str(), size]));
     assert_eq!(Vec::from_iter(rows.iter().map(|row| [&row["name"], &row["size"]])), Vec::from_iter(expected));
     for row in rows.iter().chain(report["comparisons"].as_array().unwrap()) {
         // One that delivered nothing would take all of a turn for it.

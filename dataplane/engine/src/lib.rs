@@ -1,7 +1,7 @@
 //! The logic of the hub: where a packet goes, when it leaves, and how it is put together again.
 //!
 //! There is no I/O here, no clock and no thread. Time is an argument and packets are any
-//! `AsRef<[u8]>`, so the same code serves live ports, files and the simulator. `handle_*` methods
+//! [`queue::Buffer`], so the same code serves live ports, files and the simulator. `handle_*` methods
 //! take input and `poll_*` methods give output; outside [`acm`], neither allocates or frees.
 //!
 //! # Example
@@ -10,6 +10,7 @@
 
 pub mod acm;
 pub mod classify;
+pub mod compress;
 mod lists;
 pub mod multiplex;
 pub mod queue;

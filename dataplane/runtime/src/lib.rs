@@ -19,7 +19,9 @@ pub use hub::{
 };
 #[cfg(feature = "dpdk")]
 pub use io::patchbay::{Cable, Patchbay, Plug};
-pub use layout::{CarrierSummary, Finding, Place, Survey, nearest, service, survey};
+pub use layout::{
+    CarrierSummary, Finding, Place, Survey, compressor, decompressor, nearest, service, survey,
+};
 pub use replay::{Replay, ReplayFeed};
 
 /// The DPDK that this build runs on, such as "DPDK 22.11.11".

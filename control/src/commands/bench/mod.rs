@@ -8,7 +8,7 @@ mod report;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use gsehub_benches::{Size, codec, transport};
+use gsehub_benches::{Size, codec, compression, transport};
 
 use crate::output::Output;
 use compare::Earlier;
@@ -41,6 +41,8 @@ enum Part {
     Codec,
     /// ULE, MPE and ATSC, with the ule crate
     Transport,
+    /// ROHC and HCfB, with 1,000 flows
+    Compression,
     Pipeline,
     /// With rte_sched, 100,000 terminals, and two workers
     Comparisons,
@@ -78,7 +80,13 @@ pub fn run(args: &Args) -> anyhow::Result<Report> {
         report.results.extend(rows);
         report.comparisons.extend(beside_peer);
     }
-    if args.only.is_empty() || args.only.iter().any(|part| !matches!(part, Part::Codec | Part::Transport)) {
+    if args.wants(Part::Compression) {
+        tracing::info!("header compression");
+        report.results.extend(compression::measure()?);
+    }
+    if args.only.is_empty()
+        || args.only.iter().any(|part| !matches!(part, Part::Codec | Part::Transport | Part::Compression))
+    {
         #[cfg(feature = "dpdk")]
         on_dpdk::measure(args, &mut report)?;
         #[cfg(not(feature = "dpdk"))]

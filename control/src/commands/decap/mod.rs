@@ -7,7 +7,10 @@ use std::path::PathBuf;
 
 use anyhow::bail;
 use gsehub_engine::Nanos;
+use gsehub_engine::compress::Agreement;
 use gsehub_engine::reassemble::{DataPid, Received, ReceiverCounters};
+use gsehub_runtime::Place;
+use gsehub_runtime::spec::{DecompressorSpec, EtherType};
 use gsehub_wire::bbframe::Framing;
 use gsehub_wire::gse::{Label, extension};
 use gsehub_wire::net::{MacAddr, ethernet};
@@ -55,9 +58,35 @@ pub struct Source {
     /// Take frames only from this UDP or TCP port [default: found]
     #[arg(long, value_name = "N")]
     port: Option<u16>,
+    /// The Protocol_Type of ROHC [default: 0x22F1]
+    #[arg(long, value_name = "N")]
+    rohc_type: Option<EtherType>,
+    /// That of HCfB [default: 0x22F2]
+    #[arg(long, value_name = "N")]
+    hcfb_type: Option<EtherType>,
+    /// Leave compressed headers as they are
+    #[arg(long, conflicts_with_all = ["rohc_type", "hcfb_type"])]
+    keep_compressed: bool,
 }
 
 impl Source {
+    fn agreement(&self) -> Agreement {
+        let spec = DecompressorSpec {
+            rohc_type: self.rohc_type,
+            hcfb_type: self.hcfb_type,
+            ..DecompressorSpec::default()
+        };
+        let config = gsehub_runtime::decompressor(&spec, &Place::root()).unwrap_or_else(|finding| {
+            wrong_usage(format!("--{}: {}", finding.path.concat().replace('_', "-"), finding.message))
+        });
+        // No payload has type 0.
+        if self.keep_compressed {
+            Agreement { rohc_type: 0, hcfb_type: 0, ..config.agreement }
+        } else {
+            config.agreement
+        }
+    }
+
     /// Fails on a file that is neither a capture nor frames, or whose frames are all on other ports.
     pub fn decode(&self, input: Input, observer: &mut dyn Observer) -> anyhow::Result<Decoded> {
         let options = Options {
@@ -67,6 +96,7 @@ impl Source {
             lenient: self.lenient,
             framing: self.skip.filter(|&skip| skip > 0).map(Framing::Vendor),
             port: self.port,
+            agreement: self.agreement(),
         };
         let (name, container, is_text) = (input.name.clone(), input.container, input.is_text);
         let decoded = decode(input, &options, observer)?;
@@ -168,8 +198,10 @@ fn emptiness(decoded: &Decoded, name: &str) -> anyhow::Result<Option<String>> {
 
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let ReceiverCounters { frames, ts_packets, pdus, bytes, reassembled, drops, .. } = &self.counters;
+        let ReceiverCounters { frames, ts_packets, pdus, bytes, reassembled, compression, drops, .. } =
+            &self.counters;
         let source = match (frames, ts_packets) {
+            (0, 0) if compression.packets > 0 => "Ethernet".into(),
             (_, 0) => format!("{frames} frames"),
             (0, _) => format!("{ts_packets} transport packets"),
             _ => format!("{frames} frames and {ts_packets} transport packets"),
@@ -186,6 +218,13 @@ impl fmt::Display for Report {
                 out,
                 "  {encapsulation} on PID {pid}{isi}, found by {}",
                 if *is_announced { "its PMT" } else { "its content" }
+            )?;
+        }
+        if compression.packets > 0 {
+            writeln!(
+                out,
+                "  {} had compressed headers, which saved {} bytes",
+                compression.packets, compression.saved_bytes
             )?;
         }
         write_counts(out, drops)

@@ -76,7 +76,7 @@ impl Packer for InOrder {
     fn finish(&mut self, sink: &mut Sink) -> anyhow::Result<Packed> {
         self.pdus.seal();
         self.drain(true, sink)?;
-        let mut packed = self.pdus.packed.clone();
+        let mut packed = Packed { compression: self.pdus.compression(), ..self.pdus.packed.clone() };
         if let Carriage::Multiplexed(multiplexed) = &self.carriage {
             (packed.multiplex, packed.warnings) =
                 (Some(*multiplexed.multiplex().counters()), multiplexed.warnings());

@@ -17,6 +17,7 @@ use std::fmt;
 use std::path::PathBuf;
 
 use anyhow::{bail, ensure};
+use gsehub_engine::compress::CompressionCounters;
 use gsehub_engine::multiplex::MultiplexCounters;
 use gsehub_engine::{Nanos, SECOND};
 use gsehub_wire::bbframe::Framing;
@@ -93,6 +94,7 @@ struct Packed {
     television_bytes: u64,
     /// Records that held nothing to send.
     skipped: u64,
+    compression: CompressionCounters,
     drops: Drops,
     multiplex: Option<MultiplexCounters>,
     warnings: Vec<String>,
@@ -107,7 +109,7 @@ pub struct Report {
     frames_by_modcod: BTreeMap<String, u64>,
     /// Outside frames.
     ts_packets: u64,
-    /// The part of the frames, BBHEADERs included, or of the transport packets that we filled, that is not packet.
+    /// The part of the frames, BBHEADERs included, or of the transport packets that we filled, that is not packet as it was sent.
     overhead_percent: f64,
 }
 
@@ -150,7 +152,10 @@ pub fn run(args: &Args) -> anyhow::Result<Report> {
             .map(|(modcod, &frames)| (modcod.to_string(), frames))
             .collect(),
         ts_packets: sent.packets,
-        overhead_percent: overhead_percent(packed.bytes + packed.television_bytes, total),
+        overhead_percent: overhead_percent(
+            (packed.bytes + packed.television_bytes).saturating_add_signed(-packed.compression.saved_bytes),
+            total,
+        ),
         packed: Packed { warnings: warn(packed.warnings), ..packed },
     })
 }
@@ -267,8 +272,17 @@ impl Silence {
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { frames, symbols, ts_packets, overhead_percent, .. } = self;
-        let Packed { packets, bytes, fragmented, television_bytes, skipped, drops, multiplex, .. } =
-            &self.packed;
+        let Packed {
+            packets,
+            bytes,
+            fragmented,
+            television_bytes,
+            skipped,
+            compression,
+            drops,
+            multiplex,
+            ..
+        } = &self.packed;
         let place = match multiplex {
             _ if *ts_packets == 0 => format!("{frames} frames of {symbols} symbols"),
             Some(counters) => {
@@ -279,6 +293,21 @@ impl fmt::Display for Report {
         writeln!(out, "{packets} packets, {bytes} bytes, in {place}; {overhead_percent:.2}% overhead.")?;
         let notes = [
             (television_bytes, format!("beside {television_bytes} bytes of television")),
+            (
+                &compression.packets,
+                format!(
+                    "compressing {} of them saved {} bytes",
+                    compression.packets, compression.saved_bytes
+                ),
+            ),
+            (
+                &compression.unfit,
+                format!("{} did not fit the scheme, and went as they were", compression.unfit),
+            ),
+            (
+                &compression.without_context,
+                format!("{} found no free context, and went as they were", compression.without_context),
+            ),
             (fragmented, format!("{fragmented} went as IP fragments")),
             (skipped, format!("skipped {skipped} records that held no whole IP packet")),
         ];

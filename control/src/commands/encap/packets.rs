@@ -106,10 +106,7 @@ impl Multiplexed {
                     continue;
                 }
                 self.latest.truncate(REMEMBERED);
-                self.latest.push_front((
-                    self.format.overhead(bundle.pdu().label) + bundle.content.len(),
-                    bundle.worth,
-                ));
+                self.latest.push_front((self.format.unit_len(bundle.pdu()), bundle.worth));
             }
         };
         let mut packet = NULL_PACKET;

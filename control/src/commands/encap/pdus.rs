@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use gsehub_engine::compress::{Channel, CompressionCounters, Compressor};
 use gsehub_engine::{Nanos, SECOND};
 use gsehub_wire::DropReason;
 use gsehub_wire::gse::extension::{self, Optional};
@@ -30,6 +31,7 @@ impl Bundle<Vec<u8>> {
 
 pub struct Pdus {
     settings: Settings,
+    compressor: Compressor,
     gathering: Option<Bundle<Vec<Vec<u8>>>>,
     queue: VecDeque<Bundle<Vec<u8>>>,
     /// The bytes of `queue`.
@@ -41,6 +43,7 @@ impl Pdus {
     pub fn new(settings: &Settings) -> Self {
         Self {
             settings: settings.clone(),
+            compressor: Compressor::new(settings.compressor()),
             gathering: None,
             queue: VecDeque::new(),
             waiting: 0,
@@ -79,6 +82,12 @@ impl Pdus {
     /// What a transport stream cannot hold goes as IP fragments, if it may.
     fn push_ip(&mut self, label: Label, time: Nanos, packet: ip::Packet<'_>) {
         let (len, room) = (packet.bytes().len(), self.room_for(label));
+        let (scheme, source) = (self.settings.compression.unwrap_or_default(), (Channel::new(0, label), 0));
+        let toll = self.settings.format().map_or(0, ts::Format::toll);
+        if let Some(new) = self.compressor.compress(scheme, source, time, packet.bytes(), [room, toll]) {
+            let (protocol, pdu) = (new.protocol, [new.header, &packet.bytes()[new.old_len..]].concat());
+            return self.push(protocol, label, time, &pdu, len);
+        }
         let is_cut = len > room && self.settings.format().is_some() && packet.may_fragment();
         let Some(pieces) = is_cut.then(|| fragment::split(packet, room, 0)).flatten() else {
             return self.push(packet.ethertype(), label, time, packet.bytes(), len);
@@ -168,6 +177,11 @@ impl Pdus {
         }
         self.waiting += content.len();
         self.queue.push_back(Bundle { protocol: outer, label, time, content, worth });
+    }
+
+    /// With every context that it has had.
+    pub fn compression(&self) -> CompressionCounters {
+        self.compressor.counters(0)
     }
 
     /// The bytes of the PDUs.

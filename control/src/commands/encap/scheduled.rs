@@ -204,10 +204,13 @@ impl Packer for Scheduled {
             (self.carrier.unsent_bytes() > 0)
                 .then(|| "the multiplex ended in the middle of the last packet".into()),
         );
-        let (counters, television_bytes) = (self.carrier.counters(), fed.iter().map(|feed| feed.bytes).sum());
+        let (counters, television_bytes) =
+            (self.carrier.counters(), fed.iter().map(|feed| feed.bytes).sum::<u64>());
         Ok(Packed {
             packets: counters.packets - fed.iter().map(|feed| feed.packets).sum::<u64>(),
-            bytes: counters.bytes - television_bytes,
+            bytes: (counters.bytes - television_bytes)
+                .saturating_add_signed(self.carrier.compression().saved_bytes),
+            compression: self.carrier.compression(),
             television_bytes,
             drops: self.drops.clone(),
             multiplex: self.carrier.multiplex().map(|multiplex| *multiplex.counters()),

@@ -2,8 +2,12 @@
 
 use std::num::NonZeroU64;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use gsehub_engine::compress::{CompressorConfig, Scheme};
 use gsehub_engine::multiplex::MIN_BIT_RATE;
-use gsehub_runtime::spec::{BitRate, Bounded, Period, ServiceSpec, SymbolRate};
+use gsehub_runtime::spec::{
+    BitRate, Bounded, CompressorSpec, EtherType, OneOrMany, Period, PortRange, ServiceSpec, SymbolRate,
+};
 use gsehub_runtime::{Finding, Place};
 use gsehub_wire::bbframe::{RollOff, TsOptions};
 use gsehub_wire::gse::{Label, SenderOptions};
@@ -16,6 +20,7 @@ use crate::cli::wrong_usage;
 /// Gives the PCRs and the tables their times, where packets follow each other without a rate.
 const NOMINAL_BIT_RATE: NonZeroU64 = NonZeroU64::new(20_000_000).expect("not zero");
 const FRAMES: &str = "Baseband frames";
+const COMPRESSION: &str = "Header compression";
 const PACKETS: &str = "Transport streams";
 
 #[derive(Debug, Clone, Default, clap::Args)]
@@ -35,6 +40,34 @@ pub struct Settings {
     /// Join up to this many packets in a PDU-Concat [default: 1], or transport packets in a TS-Concat [default: 7]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
     pub concat: Option<u8>,
+
+    /// [default: none]
+    #[arg(long, value_name = "SCHEME", value_parser = scheme(), ignore_case = true, help_heading = COMPRESSION)]
+    pub compression: Option<Scheme>,
+    /// The Protocol_Type of its packets [default: 0x22F1 for ROHC, 0x22F2 for HCfB]
+    #[arg(long, value_name = "N", help_heading = COMPRESSION)]
+    compression_type: Option<EtherType>,
+    /// The packets of a flow that may be lost in a row without harm to the next [default: 3]
+    #[arg(long, value_name = "N", help_heading = COMPRESSION)]
+    window: Option<Bounded<0, 13>>,
+    /// Send a whole header every so many packets [default: 256]
+    #[arg(long, value_name = "N", help_heading = COMPRESSION)]
+    refresh_packets: Option<Bounded<1, 65_535>>,
+    /// And when the last is so old [default: 2 s]
+    #[arg(long, value_name = "TIME", help_heading = COMPRESSION)]
+    refresh_time: Option<Period>,
+    /// In ROHC, send the dynamic part every so many packets [default: 64]
+    #[arg(long, value_name = "N", help_heading = COMPRESSION)]
+    repair_packets: Option<Bounded<1, 65_535>>,
+    /// In ROHC, allow 16,384 flows a label, in place of 16
+    #[arg(long, help_heading = COMPRESSION)]
+    large_cids: bool,
+    /// In ROHC, take these UDP ports or ranges for RTP, besides what behaves like it
+    #[arg(long, value_name = "PORTS", value_delimiter = ',', help_heading = COMPRESSION)]
+    rtp_ports: Vec<PortRange>,
+    /// In ROHC, keep to RFC 3095, which has no flag for an IP-ID that stays the same
+    #[arg(long, help_heading = COMPRESSION)]
+    no_constant_id: bool,
 
     /// In any case and spacing [default: QPSK 1/2]
     #[arg(long, help_heading = FRAMES)]
@@ -113,6 +146,13 @@ impl Encapsulation {
     }
 }
 
+fn scheme() -> impl TypedValueParser<Value = Scheme> {
+    let named = |name: String| {
+        Scheme::ALL.into_iter().find(|scheme| name.eq_ignore_ascii_case(scheme.name())).unwrap_or_default()
+    };
+    PossibleValuesParser::new(Scheme::ALL.map(Scheme::name)).map(named)
+}
+
 fn roll_off(text: &str) -> Result<RollOff, String> {
     text.parse::<f64>().map_err(|error| error.to_string())?.try_into()
 }
@@ -153,6 +193,7 @@ impl Settings {
             ],
             "is for a transport stream, not for GSE",
         );
+        self.check_compression(is_television);
         refuse(!is_gse, [("lite", self.lite), ("no-label-reuse", self.no_label_reuse)], "is for GSE");
         refuse(!is_sections, [("llc-snap", self.llc_snap)], "is for MPE and ATSC");
         let extensions =
@@ -177,6 +218,51 @@ impl Settings {
             [("bit-rate", self.bit_rate.is_some_and(|rate| rate.0.get() < MIN_BIT_RATE))],
             "has to be at least 128 kbit/s",
         );
+    }
+
+    fn check_compression(&self, is_television: bool) {
+        let scheme = self.compression.unwrap_or_default();
+        let of_both = [
+            ("compression-type", self.compression_type.is_some()),
+            ("window", self.window.is_some()),
+            ("refresh-packets", self.refresh_packets.is_some()),
+            ("refresh-time", self.refresh_time.is_some()),
+        ];
+        refuse(scheme == Scheme::None, of_both, "needs --compression rohc or hcfb");
+        let of_rohc = [
+            ("repair-packets", self.repair_packets.is_some()),
+            ("large-cids", self.large_cids),
+            ("rtp-ports", !self.rtp_ports.is_empty()),
+            ("no-constant-id", self.no_constant_id),
+        ];
+        refuse(scheme != Scheme::Rohc, of_rohc, "needs --compression rohc");
+        refuse(
+            is_television || self.bridge,
+            [("compression", scheme != Scheme::None)],
+            "is for IP, not for bridged frames or a transport stream",
+        );
+    }
+
+    pub fn compressor(&self) -> CompressorConfig {
+        let type_of = |scheme: Scheme| self.compression_type.filter(|_| self.compression == Some(scheme));
+        let spec = CompressorSpec {
+            rohc_type: type_of(Scheme::Rohc),
+            hcfb_type: type_of(Scheme::Hcfb),
+            window: self.window,
+            refresh_packets: self.refresh_packets,
+            refresh_time: self.refresh_time,
+            repair_packets: self.repair_packets,
+            large_cids: self.large_cids,
+            rtp_ports: OneOrMany(self.rtp_ports.clone()),
+            constant_id: Some(!self.no_constant_id),
+            ..CompressorSpec::default()
+        };
+        gsehub_runtime::compressor(&spec, &Place::root()).unwrap_or_else(
+            |Finding { path, message, .. }| {
+                let flag = if path.concat().ends_with("type") { "compression-type" } else { "refresh-time" };
+                wrong_usage(format!("--{flag}: {message}"))
+            },
+        )
     }
 
     pub fn asks_for_frames(&self) -> bool {

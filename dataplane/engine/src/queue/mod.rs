@@ -14,6 +14,20 @@ use crate::Nanos;
 use crate::classify::Class;
 use crate::schedule::TerminalId;
 
+/// The bytes of a packet, whose headers compression replaces.
+pub trait Buffer: AsRef<[u8]> + AsMut<[u8]> {
+    /// Puts `new` in place of the first `old_len` bytes, or changes nothing and says that there is no room.
+    /// It asks for at most [`Compressor::MAX_GROWTH`](crate::compress::Compressor::MAX_GROWTH) more.
+    fn replace_front(&mut self, old_len: usize, new: &[u8]) -> bool;
+}
+
+impl Buffer for Vec<u8> {
+    fn replace_front(&mut self, old_len: usize, new: &[u8]) -> bool {
+        self.splice(..old_len, new.iter().copied());
+        true
+    }
+}
+
 /// A PDU that waits for a frame.
 #[derive(Debug)]
 pub struct Packet<B> {
@@ -233,6 +247,13 @@ impl<B> Store<B> {
         if let Some(packet) = node.packet.take() {
             release(packet.buffer);
         }
+    }
+
+    /// For one whose packet has changed.
+    #[inline]
+    pub fn set_len(&mut self, loose: &Loose, len: u32) {
+        let old = std::mem::replace(&mut self.node(loose).len, len);
+        self.backlog.bytes = self.backlog.bytes - old + len;
     }
 
     #[inline]

@@ -1,8 +1,8 @@
 //! One source of datagrams or bytes, which may hold baseband frames or a transport stream.
 
-use gsehub_wire::Simd;
 use gsehub_wire::bbframe::{Deframer, Frame, Framing};
 use gsehub_wire::ts::{self, Continuity, Packet, PacketBytes, Step, Synchroniser, tuner};
+use gsehub_wire::{Drops, Simd};
 
 use super::delivery::{ReceiverCounters, Sink};
 use super::receiver::{Receiver, ReceiverConfig};
@@ -102,10 +102,19 @@ impl Decoder {
 
     /// Those of the receiver, with what was lost before frames and packets were found.
     pub fn counters(&self) -> ReceiverCounters {
-        let mut counters = self.layers.receiver.counters().clone();
-        counters += self.layers.deframer.counters();
-        counters.drops += self.synchroniser.drops();
-        counters
+        let Layers { receiver, deframer, .. } = &self.layers;
+        let mut counters =
+            ReceiverCounters { compression: receiver.compression(), ..receiver.counters().clone() };
+        counters += deframer.counters();
+        ReceiverCounters { drops: self.drops(), ..counters }
+    }
+
+    /// That part of them, which is quick to gather.
+    pub fn drops(&self) -> Drops {
+        let mut drops = self.layers.receiver.counters().drops.clone();
+        drops += &self.layers.deframer.counters().drops;
+        drops += self.synchroniser.drops();
+        drops
     }
 
     /// Those that were no part of a frame or a packet.

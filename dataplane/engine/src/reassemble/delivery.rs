@@ -5,9 +5,13 @@ use std::ops::AddAssign;
 use gsehub_wire::bbframe::{DeframerCounters, Frame};
 use gsehub_wire::gse::extension::{self, FIRST_ETHERTYPE, Payload};
 use gsehub_wire::gse::{Label, Pdu};
+use gsehub_wire::net::ethernet;
 use gsehub_wire::ts::PacketBytes;
 use gsehub_wire::{Drops, Quirks};
 use serde::{Deserialize, Serialize};
+
+use crate::Nanos;
+use crate::compress::{Channel, CompressionCounters, Decompressor};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct ReceiverCounters {
@@ -20,6 +24,8 @@ pub struct ReceiverCounters {
     pub bytes: u64,
     /// PDUs that were put together from fragments or from several sections.
     pub reassembled: u64,
+    #[serde(default)]
+    pub compression: CompressionCounters,
     pub drops: Drops,
     pub quirks: Quirks,
 }
@@ -31,6 +37,7 @@ impl AddAssign<&Self> for ReceiverCounters {
         self.pdus += other.pdus;
         self.bytes += other.bytes;
         self.reassembled += other.reassembled;
+        self.compression += other.compression;
         self.drops += &other.drops;
         self.quirks += &other.quirks;
     }
@@ -75,20 +82,66 @@ impl<F: FnMut(Received<'_>)> Sink for OnlyPdus<F> {
     }
 }
 
-/// Delivers what is behind a PDU's extension headers.
-#[inline(always)]
-pub(super) fn unwrap(
-    Pdu { protocol, label, data }: Pdu<'_>,
-    counters: &mut ReceiverCounters,
-    sink: &mut impl Sink,
-) {
-    if protocol >= FIRST_ETHERTYPE {
-        accept(Received { label, payload: Payload { protocol, data, timestamp: None } }, counters, sink);
-    } else {
-        extension::unwrap(protocol, data, |payload| match payload {
+/// The last step of a receiver, for PDUs of any encapsulation.
+#[derive(Debug)]
+pub(super) struct Delivery {
+    pub decompressor: Decompressor,
+    pub now: Nanos,
+}
+
+impl Delivery {
+    /// Delivers what is behind a PDU's extension headers. `stream` tells ISIs and PIDs apart.
+    #[inline(always)]
+    pub fn unwrap(
+        &mut self,
+        stream: u32,
+        Pdu { protocol, label, data }: Pdu<'_>,
+        counters: &mut ReceiverCounters,
+        sink: &mut impl Sink,
+    ) {
+        if protocol < FIRST_ETHERTYPE {
+            self.unwrap_extensions(stream, label, protocol, data, counters, sink);
+        } else if self.decompressor.takes(protocol) {
+            self.restore(stream, label, (protocol, None), data, counters, sink);
+        } else {
+            accept(Received { label, payload: Payload { protocol, data, timestamp: None } }, counters, sink);
+        }
+    }
+
+    #[inline(never)]
+    fn unwrap_extensions(
+        &mut self,
+        stream: u32,
+        label: Label,
+        first: u16,
+        data: &[u8],
+        counters: &mut ReceiverCounters,
+        sink: &mut impl Sink,
+    ) {
+        extension::unwrap(first, data, |payload| match payload {
+            Ok(Payload { protocol, data, timestamp }) if self.decompressor.takes(protocol) => {
+                self.restore(stream, label, (protocol, timestamp), data, counters, sink)
+            }
             Ok(payload) => accept(Received { label, payload }, counters, sink),
             Err(reason) => counters.drops.count(reason),
         });
+    }
+
+    #[inline(never)]
+    fn restore(
+        &mut self,
+        stream: u32,
+        label: Label,
+        (protocol, timestamp): (u16, Option<u32>),
+        pdu: &[u8],
+        counters: &mut ReceiverCounters,
+        sink: &mut impl Sink,
+    ) {
+        let (channel, drop) = (Channel::new(stream, label), |reason| counters.drops.count(reason));
+        if let Some(data) = self.decompressor.decompress(channel, self.now, (protocol, pdu), drop) {
+            let protocol = if data[0] >> 4 == 6 { ethernet::IPV6 } else { ethernet::IPV4 };
+            accept(Received { label, payload: Payload { protocol, data, timestamp } }, counters, sink);
+        }
     }
 }
 

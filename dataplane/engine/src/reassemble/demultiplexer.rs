@@ -10,7 +10,7 @@ use gsehub_wire::{DropReason, Quirk, Simd, mpe, ule};
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
-use super::delivery::{ReceiverCounters, Sink, unwrap};
+use super::delivery::{Delivery, ReceiverCounters, Sink};
 use super::sections::Joiner;
 
 /// The PIDs of data and of tables that are followed at once. Each may come to use 100 KiB.
@@ -37,6 +37,7 @@ pub(super) struct Reader<'a, S> {
     pub filter: &'a LabelFilter,
     pub simd: Simd,
     pub counters: &'a mut ReceiverCounters,
+    pub delivery: &'a mut Delivery,
     pub sink: &'a mut S,
 }
 
@@ -330,7 +331,7 @@ impl<S: Sink> Reader<'_, S> {
         if units == Units::Sndus {
             let pdu = ule::parse(self.simd, unit)?;
             if self.accepts(profile, Encapsulation::Ule) {
-                self.deliver(pdu);
+                self.deliver(profile, pdu);
             }
         } else if let Some(encapsulation) = mpe::encapsulation_of(unit) {
             self.read_datagram(mpe::Section::parse(self.simd, unit)?, encapsulation, profile, joiner)?;
@@ -376,7 +377,7 @@ impl<S: Sink> Reader<'_, S> {
             Some(Err(reason)) => self.counters.drops.count(reason),
             Some(Ok((protocol, data))) => {
                 let group = profile.address_range.and_then(|_| mpe::group_of(protocol, data));
-                self.deliver(Pdu { protocol, label: group.unwrap_or(section.label), data });
+                self.deliver(profile, Pdu { protocol, label: group.unwrap_or(section.label), data });
             }
         }
         Ok(())
@@ -393,9 +394,11 @@ impl<S: Sink> Reader<'_, S> {
     }
 
     #[inline]
-    fn deliver(&mut self, pdu: Pdu<'_>) {
+    fn deliver(&mut self, profile: &Profile, pdu: Pdu<'_>) {
         if self.filter.passes(pdu.label) {
-            unwrap(pdu, self.counters, self.sink);
+            // Above the numbers of GSE's streams, which are their ISIs.
+            let number = |(isi, pid): Key| 1 << 31 | isi.map_or(256, u32::from) << 16 | u32::from(pid.get());
+            self.delivery.unwrap(profile.key.map_or(0, number), pdu, self.counters, self.sink);
         } else {
             self.counters.drops.count(DropReason::LabelFiltered);
         }

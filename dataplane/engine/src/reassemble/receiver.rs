@@ -6,9 +6,11 @@ use gsehub_wire::gse::{self, Label, LabelField, LabelFilter, MAX_PACKET_LEN, Pac
 use gsehub_wire::ts::{PacketBytes, Pid, Units};
 use gsehub_wire::{DropReason, Quirk, Simd};
 
-use super::delivery::{OnlyPdus, Received, ReceiverCounters, Sink, unwrap};
+use super::delivery::{Delivery, OnlyPdus, Received, ReceiverCounters, Sink};
 use super::demultiplexer::{DataPid, Demultiplexer, Reader};
 use super::fragments::{Fragments, STREAMS, Start};
+use crate::Nanos;
+use crate::compress::{CompressionCounters, Decompressor, DecompressorConfig};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ReceiverConfig {
@@ -21,11 +23,19 @@ pub struct ReceiverConfig {
     pub lenient: bool,
     /// The PDUs that can be open at once, over all streams. Each may come to use 64 KiB.
     pub buffers: u16,
+    pub decompressor: DecompressorConfig,
 }
 
 impl Default for ReceiverConfig {
     fn default() -> Self {
-        Self { isi: None, pid: None, filter: LabelFilter::default(), lenient: false, buffers: 256 }
+        Self {
+            isi: None,
+            pid: None,
+            filter: LabelFilter::default(),
+            lenient: false,
+            buffers: 256,
+            decompressor: DecompressorConfig::default(),
+        }
     }
 }
 
@@ -59,6 +69,7 @@ impl Receiver {
                 filter: config.filter,
                 fragments,
                 simd,
+                delivery: Delivery { decompressor: Decompressor::new(config.decompressor), now: 0 },
                 counters: ReceiverCounters::default(),
             },
             slices: vec![Slice::default(); STREAMS].into(),
@@ -68,8 +79,19 @@ impl Receiver {
         }
     }
 
+    /// Without those of [`Self::compression`], which take a while to gather.
     pub fn counters(&self) -> &ReceiverCounters {
         &self.packets.counters
+    }
+
+    pub fn compression(&self) -> CompressionCounters {
+        self.packets.delivery.decompressor.counters(self.packets.delivery.now)
+    }
+
+    /// Only header compression needs it: to forget old contexts, and to repair others after loss.
+    #[inline]
+    pub fn set_time(&mut self, now: Nanos) {
+        self.packets.delivery.now = now;
     }
 
     /// Goes on with the counters of `old` and, if the two reassemble alike, with its open PDUs.
@@ -83,6 +105,8 @@ impl Receiver {
         } else {
             old.finish();
         }
+        self.packets.delivery.decompressor.take_over(&mut old.packets.delivery.decompressor);
+        self.set_time(old.packets.delivery.now);
         self.packets.counters += &old.packets.counters;
     }
 
@@ -105,6 +129,15 @@ impl Receiver {
     #[inline]
     pub fn handle_packet(&mut self, packet: &PacketBytes, deliver: impl FnMut(Received<'_>)) {
         self.read_packet(packet, &mut OnlyPdus(deliver));
+    }
+
+    /// Takes a PDU that came in nothing, as on Ethernet.
+    pub fn handle_pdu(&mut self, pdu: Pdu<'_>, deliver: impl FnMut(Received<'_>)) {
+        let PacketReader { filter, delivery, counters, .. } = &mut self.packets;
+        match filter.passes(pdu.label) {
+            true => delivery.unwrap(0, pdu, counters, &mut OnlyPdus(deliver)),
+            false => counters.drops.count(DropReason::LabelFiltered),
+        }
     }
 
     /// Takes an SNDU or a section that came in no transport stream.
@@ -165,7 +198,7 @@ impl Receiver {
         let slices = self.slices.iter_mut().map(std::mem::take).filter(|slice| slice.len > 0).count();
         let open = self.packets.fragments.clear();
         let cut = self.deframers.iter_mut().map(TsDeframer::finish).filter(|&is_cut| is_cut).count();
-        let units = self.demultiplexer.finish(self.pid);
+        let units = self.demultiplexer.finish(self.pid) + self.packets.delivery.decompressor.finish();
         self.packets.counters.drops.add(DropReason::Unfinished, (slices + open + cut + units) as u64);
     }
 
@@ -238,13 +271,21 @@ struct PacketReader {
     filter: LabelFilter,
     fragments: Fragments,
     simd: Simd,
+    delivery: Delivery,
     counters: ReceiverCounters,
 }
 
 impl PacketReader {
     #[inline]
     fn reader<'a, S>(&'a mut self, pid: Option<Pid>, sink: &'a mut S) -> Reader<'a, S> {
-        Reader { pid, filter: &self.filter, simd: self.simd, counters: &mut self.counters, sink }
+        Reader {
+            pid,
+            filter: &self.filter,
+            simd: self.simd,
+            counters: &mut self.counters,
+            delivery: &mut self.delivery,
+            sink,
+        }
     }
 
     /// Handles the packets of `field`, and returns the start of one that runs past its end.
@@ -267,7 +308,12 @@ impl PacketReader {
             };
             match Packet::parse(packet) {
                 Ok(Packet::Complete { protocol, label, data }) => match self.admit(label, reusable) {
-                    Ok(label) => unwrap(Pdu { protocol, label, data }, &mut self.counters, sink),
+                    Ok(label) => self.delivery.unwrap(
+                        stream.into(),
+                        Pdu { protocol, label, data },
+                        &mut self.counters,
+                        sink,
+                    ),
                     Err(reason) => self.counters.drops.count(reason),
                 },
                 Ok(Packet::First { frag_id, total_length, protocol, label, data }) => {
@@ -282,7 +328,7 @@ impl PacketReader {
                 Ok(Packet::Later { frag_id, data, crc, odd_label_type }) => {
                     self.counters.quirks.add(Quirk::FragmentLabelType, odd_label_type.into());
                     if let Some(pdu) = self.fragments.append(stream, frag_id, data, crc, &mut self.counters) {
-                        unwrap(pdu, &mut self.counters, sink);
+                        self.delivery.unwrap(stream.into(), pdu, &mut self.counters, sink);
                     }
                 }
                 Err(reason) => {

@@ -2,6 +2,7 @@
 
 use gsehub_wire::DropReason;
 use gsehub_wire::modcod::Modcod;
+use gsehub_wire::net::ethernet;
 
 use super::config::Fairness;
 use super::lanes::{Deadline, LaneId, Load, Row};
@@ -12,7 +13,8 @@ use super::shares::Turn;
 use super::terminal::{STANDBY, highest};
 use super::{Carrier, TerminalId};
 use crate::classify::Class;
-use crate::queue::{Arrival, Backlog, Loose};
+use crate::compress::{Channel, Scheme};
+use crate::queue::{Arrival, Backlog, Buffer, Loose};
 
 /// Where bits are shared out, a byte counts as this much air, so that a turn is still about a frame.
 const SHARE_A_BYTE: u64 = 6 * AIR_UNITS;
@@ -34,16 +36,17 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         let refused = loop {
             let Some(arrival) = arrivals.next() else { break None };
             let (id, len) = (arrival.terminal, arrival.packet.buffer.as_ref().len());
+            let config = &classes.configs[arrival.class.index()];
             let Some(seat) = seats.get_mut(id.index()) else { break Some(arrival) };
             let Some(profile) = seat.profile.filter(|profile| {
                 len <= profile.longest_pdu.into()
                     && !profile.is_signalling
                     && arrival.packet.group_label.is_none()
+                    && profile.compression.unwrap_or(config.compression) == Scheme::None
             }) else {
                 break Some(arrival);
             };
-            let (len, config) = (len as u32, &classes.configs[arrival.class.index()]);
-            let row = Row::new(config.priority);
+            let (len, row) = (len as u32, Row::new(config.priority));
             let on_air = profile.on_air(len, seat.has_run(row));
             let air = (u64::from(on_air) * lanes.rank(profile.lane).air_price) >> 8;
             let fits = taken.packets < room.packets && taken.bytes + len <= room.bytes;
@@ -81,7 +84,7 @@ impl<B: AsRef<[u8]>> Carrier<B> {
     }
 }
 
-impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
+impl<B: Buffer> Carrier<B> {
     /// Admits what has priority, then the rest by turns until a lane is full or nobody may send.
     #[inline]
     pub(super) fn admit_due(&mut self, release: &mut impl FnMut(B, Option<DropReason>)) {
@@ -164,6 +167,10 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
             only.or_else(|| self.terminals[id.index()].next_class(&self.classes, profile.priority_cap))
             && let Some(packet) = self.dequeue(id, class, release)
         {
+            let scheme = profile.compression.unwrap_or(self.classes.configs[class.index()].compression);
+            if scheme != Scheme::None && !profile.is_signalling {
+                self.compress(&packet, scheme, &profile);
+            }
             let (terminal, config) = (&mut self.terminals[id.index()], &self.classes.configs[class.index()]);
             let node = self.store.node(&packet);
             let (len, limit) = (node.len, node.arrived + config.wait);
@@ -208,6 +215,30 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
             self.lanes.standby.move_to_back(&mut self.terminals, profile.lane, id);
         }
         more.bytes
+    }
+
+    /// From here on a packet is neither dropped nor overtaken by another of its class, and its true size is charged.
+    #[inline(never)]
+    fn compress(&mut self, loose: &Loose, scheme: Scheme, profile: &Profile) {
+        let (node, stream) = (self.store.node(loose), &self.streams[profile.lane.stream()]);
+        let Some(packet) =
+            node.packet.as_mut().filter(|packet| matches!(packet.protocol, ethernet::IPV4 | ethernet::IPV6))
+        else {
+            return;
+        };
+        let (label, toll) = (packet.group_label.unwrap_or(profile.label), stream.toll());
+        let source = (
+            Channel::new(profile.lane.stream() as u32, label),
+            u64::from(node.owner.0) << 8 | node.class as u64,
+        );
+        let limits = [stream.longest_pdu(label), toll];
+        if let Some(new) = self.compressor.compress(scheme, source, self.now, packet.buffer.as_ref(), limits)
+            && packet.buffer.replace_front(new.old_len, new.header)
+        {
+            packet.protocol = new.protocol;
+            let len = packet.buffer.as_ref().len() + toll;
+            self.store.set_len(loose, len as u32);
+        }
     }
 
     /// The first packet of the class that CoDel lets pass. It never drops the last.

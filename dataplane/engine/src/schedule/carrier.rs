@@ -16,6 +16,7 @@ use super::shares::Shares;
 use super::stream::Stream;
 use super::terminal::{Classes, LENGTH, Terminal, TerminalCounters, URGENT};
 use crate::acm::{Ladder, Reach};
+use crate::compress::{CompressionCounters, Compressor};
 use crate::lists::{Lists, grow};
 use crate::queue::{Backlog, CodelConfig, Longest, QueueLimits, Store};
 use crate::{MILLISECOND, Nanos};
@@ -68,6 +69,7 @@ pub struct Carrier<B> {
     pub(super) now: Nanos,
     pub(super) late_at: Option<Nanos>,
     pub(super) counters: CarrierCounters,
+    pub(super) compressor: Box<Compressor>,
 }
 
 impl<B> Carrier<B> {
@@ -106,6 +108,7 @@ impl<B> Carrier<B> {
             now: 0,
             late_at: None,
             counters: CarrierCounters::default(),
+            compressor: Compressor::new(config.compressor.clone()).into(),
         }
     }
 
@@ -124,6 +127,11 @@ impl<B> Carrier<B> {
 
     pub fn counters(&self) -> &CarrierCounters {
         &self.counters
+    }
+
+    /// The other counters have the lengths of packets as they are sent.
+    pub fn compression(&self) -> CompressionCounters {
+        self.compressor.counters(self.now)
     }
 
     pub fn counters_of(&self, id: TerminalId) -> TerminalCounters {
@@ -177,6 +185,7 @@ impl<B> Carrier<B> {
             priority_cap: config.priority_cap,
             both_lengths: reach.both_lengths,
             is_signalling: config.is_signalling,
+            compression: config.compression,
         };
         if self.terminals.len() <= id.index() {
             self.terminals.resize_with(id.index() + 1, Terminal::default);

@@ -6,12 +6,14 @@ use std::sync::Arc;
 use gsehub_wire::bbframe::{RollOff, TsOptions};
 use gsehub_wire::gse::{Label, SenderOptions};
 use gsehub_wire::modcod::Modcod;
+use gsehub_wire::psi::Component;
 use gsehub_wire::ts::{Format, PACKET_BITS, PACKETS_A_DATAGRAM};
 use serde::{Deserialize, Serialize};
 
 use super::Pacing;
 use crate::acm::Ladder;
 use crate::classify::Class;
+use crate::compress::{CompressorConfig, Scheme};
 use crate::multiplex::MultiplexConfig;
 use crate::queue::{CodelConfig, QueueLimits};
 use crate::{MILLISECOND, Nanos, SECOND};
@@ -41,6 +43,7 @@ pub struct CarrierConfig {
     /// Makes it a plain transport stream, with a component for each stream. Its symbols are then bits,
     /// its frames are datagrams, and its ladder has one MODCOD, which stands for none.
     pub multiplex: Option<MultiplexConfig>,
+    pub compressor: CompressorConfig,
 }
 
 impl CarrierConfig {
@@ -61,16 +64,21 @@ impl CarrierConfig {
             pacing: Pacing::default(),
             idle_frames: None,
             multiplex: None,
+            compressor: CompressorConfig::default(),
         }
     }
 
     /// That of a stream which carries IP in transport packets.
     pub fn format(&self, stream: usize) -> Option<Format> {
+        self.component(stream).map(|component| component.format)
+    }
+
+    pub(super) fn component(&self, stream: usize) -> Option<&Component> {
         let (multiplex, component) = match &self.streams[stream].framed {
             Some(FramedConfig { content: FramedContent::Data(multiplex), .. }) => (multiplex, 0),
             _ => (self.multiplex.as_ref()?, stream),
         };
-        Some(multiplex.service.components[component].format)
+        Some(&multiplex.service.components[component])
     }
 
     /// The longest PDU that a stream can take to `label`.
@@ -143,6 +151,8 @@ pub struct ClassConfig {
     pub weight: NonZeroU16,
     /// How long a packet may wait for its frame to fill.
     pub wait: Nanos,
+    /// For terminals that name none.
+    pub compression: Scheme,
 }
 
 impl ClassConfig {
@@ -160,6 +170,7 @@ impl ClassConfig {
             priority: class >= Class::Voice,
             weight: NonZeroU16::new(weight).unwrap_or(NonZeroU16::MIN),
             wait: milliseconds * MILLISECOND,
+            compression: Scheme::None,
         }
     }
 }
@@ -218,6 +229,8 @@ pub struct TerminalConfig {
     pub priority_cap: u8,
     /// Its packets lead the very next frame, bounded only by its peak rate.
     pub is_signalling: bool,
+    /// In place of that of each class.
+    pub compression: Option<Scheme>,
 }
 
 impl TerminalConfig {
@@ -230,6 +243,7 @@ impl TerminalConfig {
             service: Service::default(),
             priority_cap: 80,
             is_signalling: false,
+            compression: None,
         }
     }
 }

@@ -11,6 +11,7 @@ use super::meter::AIR_UNITS;
 use super::stream::Stream;
 use super::{Carrier, TerminalId};
 use crate::Nanos;
+use crate::queue::Buffer;
 
 /// More lanes than this are a rush, counting one for each that is nearly due and two for each that is.
 const RUSH: u32 = 3;
@@ -32,7 +33,7 @@ struct Plan {
     due_for: Option<TerminalId>,
 }
 
-impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
+impl<B: Buffer> Carrier<B> {
     /// When to poll next, or `None` while there is nothing to send. That poll may find no frame due yet.
     #[inline]
     pub fn next_frame_at(&self) -> Option<Nanos> {

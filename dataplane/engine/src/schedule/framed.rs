@@ -14,6 +14,7 @@ use super::lanes::{Deadline, LaneId, Load};
 use super::level::Basis;
 use super::refill::Taker;
 use crate::multiplex::{Channel, Multiplex};
+use crate::queue::Buffer;
 use crate::{MILLISECOND, Nanos, SECOND};
 
 /// A datagram that is further than this from its expected time starts the clock of arrivals anew.
@@ -148,7 +149,7 @@ impl<B> Carrier<B> {
     }
 }
 
-impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
+impl<B: Buffer> Carrier<B> {
     /// As [`Self::fill`] does for GSE. The stream gets `framed` back.
     #[inline(never)]
     pub(super) fn fill_framed(

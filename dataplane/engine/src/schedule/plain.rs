@@ -6,6 +6,7 @@ use gsehub_wire::{DropReason, Simd};
 use super::level::Basis;
 use super::{BuiltFrame, Carrier};
 use crate::multiplex::{Channel, Multiplex, MultiplexConfig};
+use crate::queue::Buffer;
 use crate::{MILLISECOND, Nanos};
 
 /// When the multiplex that it has joined is silent for this long, it goes on by its own clock.
@@ -35,7 +36,7 @@ impl<B> Carrier<B> {
     }
 }
 
-impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
+impl<B: Buffer> Carrier<B> {
     /// Puts its service into the next packets of another multiplex, which then sets its pace.
     /// A carrier of baseband frames leaves them as they are.
     pub fn insert_into(

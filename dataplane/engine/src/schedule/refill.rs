@@ -9,6 +9,7 @@ use super::lanes::{Deadline, LaneId, Row};
 use super::level::Basis;
 use crate::Nanos;
 use crate::multiplex::Channel;
+use crate::queue::Buffer;
 
 /// What takes the PDUs of a lane.
 pub(super) trait Taker {
@@ -28,7 +29,7 @@ impl Taker for Channel {
     }
 }
 
-impl<B: AsRef<[u8]> + AsMut<[u8]>> Carrier<B> {
+impl<B: Buffer> Carrier<B> {
     /// If the lane runs dry, more is admitted: on this basis out of turn, or with none by turns.
     /// Returns when the last PDU is due.
     pub(super) fn refill(

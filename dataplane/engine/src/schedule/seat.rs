@@ -6,6 +6,7 @@ use gsehub_wire::gse::Label;
 
 use super::lanes::{Deadline, LaneId, Load, Row};
 use super::{Carrier, TerminalId};
+use crate::compress::Scheme;
 use crate::queue::{Loose, Place, Queue, Store};
 
 /// What the scheduler keeps of a terminal's configuration and link.
@@ -18,6 +19,7 @@ pub(super) struct Profile {
     pub priority_cap: u8,
     pub both_lengths: bool,
     pub is_signalling: bool,
+    pub compression: Option<Scheme>,
 }
 
 /// What a stream adds to the PDUs of a terminal.
@@ -45,6 +47,8 @@ impl Profile {
         len + ((len * u32::from(packets)) >> 8)
     }
 }
+
+const _: () = assert!(size_of::<Seat>() == 64);
 
 /// One cache line, in a table of its own.
 #[derive(Debug, Clone, Default)]

@@ -3,7 +3,7 @@
 use gsehub_wire::Simd;
 use gsehub_wire::bbframe::RollOffSignaller;
 use gsehub_wire::gse::{COMPLETE_HEADER_LEN, Label, Sender};
-use gsehub_wire::ts::{Format, PACKET_LEN, PAYLOAD_LEN};
+use gsehub_wire::ts::{Format, PACKET_LEN, PAYLOAD_LEN, Pid};
 
 use super::config::{CarrierConfig, StreamConfig, TerminalId};
 use super::framed::Framed;
@@ -19,6 +19,8 @@ pub(super) struct Stream {
     /// The terminal that must decode the next frame, which holds the rest of its GSE-HEM packet.
     pub sliced_for: Option<(TerminalId, Deadline)>,
     format: Option<Format>,
+    /// What receivers know it by.
+    pub identity: (Option<u8>, Option<Pid>),
     /// Taken out while its frame is written.
     pub framed: Option<Box<Framed>>,
 }
@@ -34,6 +36,7 @@ impl Stream {
             roll_off: RollOffSignaller::new(carrier.roll_off),
             sliced_for: None,
             format: carrier.format(index),
+            identity: (config.isi, carrier.component(index).map(|component| component.pid)),
             framed,
             config,
         }
@@ -41,6 +44,11 @@ impl Stream {
 
     pub fn longest_pdu(&self, label: Label) -> usize {
         self.config.longest_pdu(self.format, label)
+    }
+
+    /// What it adds to a PDU that is not IP, beyond its [overhead](Self::overhead).
+    pub fn toll(&self) -> usize {
+        self.format.map_or(0, Format::toll)
     }
 
     pub fn overhead(&self, label: Label) -> Overhead {

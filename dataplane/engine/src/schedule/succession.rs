@@ -2,6 +2,7 @@
 
 use gsehub_wire::DropReason;
 
+use super::stream::Stream;
 use super::{Carrier, TerminalId};
 
 impl<B: AsRef<[u8]>> Carrier<B> {
@@ -10,6 +11,11 @@ impl<B: AsRef<[u8]>> Carrier<B> {
         self.clock.take_over(&old.clock);
         self.counters.clone_from(&old.counters);
         self.set_time(old.now);
+        let channels = |stream: &Stream| stream.identity;
+        self.compressor.take_over(
+            &mut old.compressor,
+            self.streams.iter().map(channels).eq(old.streams.iter().map(channels)),
+        );
         for index in 0..old.seats.len() {
             let (id, seat, terminal) = (TerminalId(index as u32), &old.seats[index], &old.terminals[index]);
             if self.profile(id).is_some() {

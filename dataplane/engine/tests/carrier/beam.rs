@@ -81,6 +81,12 @@ impl AsMut<[u8]> for Tagged {
     }
 }
 
+impl gsehub_engine::queue::Buffer for Tagged {
+    fn replace_front(&mut self, old_len: usize, new: &[u8]) -> bool {
+        self.bytes.replace_front(old_len, new)
+    }
+}
+
 #[derive(Debug)]
 pub struct Sent {
     pub id: u32,

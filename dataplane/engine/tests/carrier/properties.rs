@@ -63,7 +63,7 @@ fn any_step() -> impl Strategy<Value = Step> {
 
 fn any_config() -> impl Strategy<Value = CarrierConfig> {
     let class = (any::<bool>(), 1..=100u16, 0..300 * MILLISECOND).prop_map(|(priority, weight, wait)| {
-        ClassConfig { priority, weight: weight.try_into().unwrap(), wait }
+        ClassConfig { priority, weight: weight.try_into().unwrap(), wait, compression: Default::default() }
     });
     let parts = (prop::array::uniform8(class), prop::collection::vec(any_service(), 3), any::<[bool; 5]>());
     (parts, 5.5..8.7f64, 16..600u32, 0..=100u8).prop_map(
@@ -92,6 +92,7 @@ fn any_config() -> impl Strategy<Value = CarrierConfig> {
 fn terminal(id: u32, group: u16, service: Service) -> TerminalConfig {
     let label = if id >= TERMINALS - 2 { Label::NONE } else { label(id) };
     TerminalConfig {
+        compression: None,
         stream: u8::from(id < 3),
         group,
         service,

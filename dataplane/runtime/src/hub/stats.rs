@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use gsehub_engine::acm::{Adapter, LinkState};
 use gsehub_engine::classify::Class;
+use gsehub_engine::compress::CompressionCounters;
 use gsehub_engine::multiplex::MultiplexCounters;
 use gsehub_engine::reassemble::ReceiverCounters;
 use gsehub_engine::schedule::{TerminalCounters, Waits};
@@ -116,6 +117,8 @@ pub struct CarrierStats {
     pub multiplex: Option<MultiplexCounters>,
     /// What was lost of the transport streams that it is given.
     pub input_drops: Drops,
+    /// The other counters have the lengths of packets as they are sent.
+    pub compression: CompressionCounters,
     /// The ends of packets that count as sent, which the next frame has to carry.
     pub unsent_bytes: u64,
     /// Less than `queue.buffers` while carriers that were added share the pool.
@@ -244,8 +247,15 @@ impl Hub {
             )
         });
         let carriers = layout.carriers.iter().map(|(slot, plan)| {
-            let CarrierReport { counters, queued, unsent_bytes, trim_ppm, multiplex, input_drops } =
-                &report.carriers[usize::from(slot)];
+            let CarrierReport {
+                counters,
+                queued,
+                unsent_bytes,
+                trim_ppm,
+                multiplex,
+                input_drops,
+                compression,
+            } = &report.carriers[usize::from(slot)];
             let by_modcod = |counts: [u64; Modcod::COUNT]| {
                 Modcod::all()
                     .zip(counts)
@@ -261,6 +271,7 @@ impl Hub {
                 symbol_rate: plan.config.symbols_per_second.get(),
                 multiplex: *multiplex,
                 input_drops: input_drops.clone(),
+                compression: *compression,
                 unsent_bytes: *unsent_bytes,
                 queue_buffers: plan.config.queue.carrier.packets,
                 terminals: core.directory.places.named(slot),

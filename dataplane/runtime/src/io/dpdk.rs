@@ -6,30 +6,55 @@ use gsehub_wire::net::ip;
 
 use super::{Buffer, Burst, LARGE, Link, Pool, PoolSize, SMALL};
 
-impl Buffer for Mbuf {
+/// A type of our own, so that it can have the engine's trait.
+#[derive(Debug)]
+pub struct PacketBuffer(Mbuf);
+
+impl AsRef<[u8]> for PacketBuffer {
+    #[inline(always)]
+    fn as_ref(&self) -> &[u8] {
+        self.0.as_ref()
+    }
+}
+
+impl AsMut<[u8]> for PacketBuffer {
+    #[inline(always)]
+    fn as_mut(&mut self) -> &mut [u8] {
+        self.0.as_mut()
+    }
+}
+
+impl gsehub_engine::queue::Buffer for PacketBuffer {
+    #[inline]
+    fn replace_front(&mut self, old_len: usize, new: &[u8]) -> bool {
+        super::replace_front(self, old_len, new)
+    }
+}
+
+impl Buffer for PacketBuffer {
     #[inline]
     fn select(&mut self, start: usize, len: usize) {
-        assert!(Mbuf::select(self, start, len), "a window outside its buffer");
+        assert!(self.0.select(start, len), "a window outside its buffer");
     }
 
     #[inline]
     fn prepend(&mut self, count: usize) -> bool {
-        Mbuf::prepend(self, count)
+        self.0.prepend(count)
     }
 
     #[inline]
     fn ip_checksum_verified(&self) -> bool {
-        Mbuf::ip_checksum_verified(self)
+        self.0.ip_checksum_verified()
     }
 
     #[inline]
     fn udp_checksum_verified(&self) -> bool {
-        self.l4_checksum_verified()
+        self.0.l4_checksum_verified()
     }
 
     fn offload_udp_checksum(&mut self, ethernet_len: usize, is_ipv4: bool) {
         let ip_len = if is_ipv4 { ip::V4_HEADER_LEN } else { ip::V6_HEADER_LEN };
-        Mbuf::offload_udp_checksum(self, ethernet_len as u8, ip_len as u8, is_ipv4);
+        self.0.offload_udp_checksum(ethernet_len as u8, ip_len as u8, is_ipv4);
     }
 }
 
@@ -82,20 +107,20 @@ fn pop_or_refill<const N: usize>(stock: &mut ArrayVec<Mbuf, N>, pool: &dpdk::Poo
 }
 
 impl Pool for MbufPool {
-    type Buffer = Mbuf;
+    type Buffer = PacketBuffer;
 
     #[inline(always)]
-    fn take(&mut self, len: usize) -> Option<Mbuf> {
+    fn take(&mut self, len: usize) -> Option<PacketBuffer> {
         let mut buffer = if len <= SMALL {
             pop_or_refill(&mut self.small, &self.pools.small)
         } else {
             pop_or_refill(&mut self.large, &self.pools.large)
         }?;
-        buffer.select(0, len).then_some(buffer)
+        buffer.select(0, len).then_some(PacketBuffer(buffer))
     }
 
     #[inline]
-    fn give(&mut self, buffer: Mbuf) {
+    fn give(&mut self, PacketBuffer(buffer): PacketBuffer) {
         self.used.push(buffer);
         if self.used.is_full() {
             self.flush();
@@ -120,15 +145,24 @@ impl Pool for MbufPool {
 
 impl Link<MbufPool> for Queue {
     #[inline]
-    fn receive(&mut self, pool: &mut MbufPool, burst: &mut Burst<Mbuf>) -> u64 {
-        Queue::receive(self, burst);
-        dpdk::prefetch_all(burst);
-        if burst.iter().all(|packet| packet.chained_len().is_none()) { 0 } else { join_chains(pool, burst) }
+    fn receive(&mut self, pool: &mut MbufPool, burst: &mut Burst<PacketBuffer>) -> u64 {
+        let mut arrived = Burst::new();
+        Queue::receive(self, &mut arrived);
+        dpdk::prefetch_all(&arrived);
+        let lost = if arrived.iter().all(|packet| packet.chained_len().is_none()) {
+            0
+        } else {
+            join_chains(pool, &mut arrived)
+        };
+        burst.extend(arrived.into_iter().map(PacketBuffer));
+        lost
     }
 
     #[inline]
-    fn transmit(&mut self, _pool: &mut MbufPool, burst: &mut Burst<Mbuf>) {
-        Queue::transmit(self, burst);
+    fn transmit(&mut self, _pool: &mut MbufPool, burst: &mut Burst<PacketBuffer>) {
+        let mut leaving: Burst<Mbuf> = burst.drain(..).map(|buffer| buffer.0).collect();
+        Queue::transmit(self, &mut leaving);
+        burst.extend(leaving.into_iter().map(PacketBuffer));
     }
 }
 
@@ -140,7 +174,7 @@ fn join_chains(pool: &mut MbufPool, burst: &mut Burst<Mbuf>) -> u64 {
         let Some(len) = packet.chained_len() else { return true };
         let Some(mut joined) = pool.take(len) else { return false };
         packet.copy_chain(joined.as_mut());
-        *packet = joined;
+        *packet = joined.0;
         true
     });
     (arrived - burst.len()) as u64

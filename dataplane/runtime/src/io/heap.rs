@@ -26,6 +26,12 @@ impl AsMut<[u8]> for HeapBuffer {
     }
 }
 
+impl gsehub_engine::queue::Buffer for HeapBuffer {
+    fn replace_front(&mut self, old_len: usize, new: &[u8]) -> bool {
+        super::replace_front(self, old_len, new)
+    }
+}
+
 impl Buffer for HeapBuffer {
     fn select(&mut self, start: usize, len: usize) {
         self.window.start += start;

@@ -11,6 +11,7 @@ pub mod tuntap;
 use std::os::fd::BorrowedFd;
 
 use arrayvec::ArrayVec;
+use gsehub_engine::{compress, queue};
 
 pub const BURST: usize = 32;
 /// The room of an ordinary buffer.
@@ -47,7 +48,7 @@ impl PoolSize {
 }
 
 /// A packet, with room before it for a link header. The defaults are for a device that offloads nothing.
-pub trait Buffer: AsRef<[u8]> + AsMut<[u8]> + Send + 'static {
+pub trait Buffer: queue::Buffer + Send + 'static {
     /// Keeps `len` bytes from `start` on, which the buffer is known to have room for.
     fn select(&mut self, start: usize, len: usize);
 
@@ -65,6 +66,18 @@ pub trait Buffer: AsRef<[u8]> + AsMut<[u8]> + Send + 'static {
 
     /// Called only for a port that has this offload.
     fn offload_udp_checksum(&mut self, _ethernet_len: usize, _is_ipv4: bool) {}
+}
+
+/// For [`queue::Buffer`], without moving the payload.
+#[inline]
+fn replace_front(buffer: &mut impl Buffer, old_len: usize, new: &[u8]) -> bool {
+    match old_len.checked_sub(new.len()) {
+        Some(saved) => buffer.select(saved, buffer.as_ref().len() - saved),
+        None if buffer.prepend(new.len() - old_len) => {}
+        None => return false,
+    }
+    compress::copy_header(buffer.as_mut(), new);
+    true
 }
 
 /// One worker's access to buffers.

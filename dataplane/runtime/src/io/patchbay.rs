@@ -63,7 +63,7 @@ impl Patchbay {
         let Some(mut buffer) = self.pool.take(len) else { return false };
         write(buffer.as_mut());
         let mut burst = Burst::from_iter([buffer]);
-        self.cables[cable.0][queue].transmit(&mut burst);
+        Link::transmit(&mut self.cables[cable.0][queue], &mut self.pool, &mut burst);
         burst.is_empty()
     }
 
@@ -75,7 +75,8 @@ impl Patchbay {
             Link::receive(&mut self.cables[cable.0][queue], &mut self.pool, &mut burst);
             count += burst.len();
             burst.iter().for_each(|frame| each(self, frame.as_ref()));
-            dpdk::free_all(&mut burst);
+            burst.into_iter().for_each(|frame| self.pool.give(frame));
+            self.pool.flush();
         }
         count
     }

@@ -143,6 +143,10 @@ impl Layout {
             multiplex,
             queue: queue_limits(&spec.queue),
             codel: codel(&spec.queue, &place.at("queue"))?,
+            compressor: super::compressor(
+                &spec.compression.clone().unwrap_or_default(),
+                &place.at("compression"),
+            )?,
             classes: self.services.classes,
             groups,
             fairness: spec.fairness,

@@ -1,6 +1,7 @@
 //! Turns a [`Spec`] into numbered parts, and finds what in it does not fit together.
 
 mod carriers;
+mod compression;
 mod directory;
 mod finding;
 mod floods;
@@ -19,6 +20,7 @@ mod terminals;
 mod workers;
 
 pub(crate) use carriers::CarrierPlan;
+pub use compression::{compressor, decompressor};
 pub(crate) use directory::{Delta, Directory, Edit, Name};
 pub use finding::{Finding, Place, nearest};
 pub(crate) use listeners::{Listener, Purpose, ReportPath, ReportPlan};

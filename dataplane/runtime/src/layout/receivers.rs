@@ -100,6 +100,10 @@ impl Layout {
                     filter: LabelFilter::new(spec.labels.iter().copied(), spec.multicast),
                     lenient: spec.lenient,
                     buffers,
+                    decompressor: super::decompressor(
+                        &spec.compression.clone().unwrap_or_default(),
+                        &place.at("compression"),
+                    )?,
                 },
                 framing: spec.input.skip.filter(|&skip| skip > 0).map(Framing::Vendor),
                 input,

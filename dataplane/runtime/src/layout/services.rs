@@ -64,6 +64,7 @@ impl Services {
             config.priority = spec.priority.unwrap_or(config.priority);
             config.weight =
                 spec.weight.and_then(|weight| NonZeroU16::new(weight.as_u16())).unwrap_or(config.weight);
+            config.compression = spec.compression.unwrap_or_default();
             config.wait = spec.wait.map_or(config.wait, |wait| wait.nanos());
             place.at("wait").ensure(config.wait <= SECOND, || "the limit is 1 s".into())?;
             for dscp in &spec.dscp.0 {

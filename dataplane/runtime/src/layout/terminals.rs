@@ -55,6 +55,7 @@ impl Layout {
         }
 
         let mut config = TerminalConfig::new(spec.label.unwrap_or(Label::NONE));
+        config.compression = spec.compression;
         config.stream = carrier.stream(spec.stream.as_deref(), &place)?;
         carrier.check_fit(
             config.stream,

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use gsehub_engine::compress::Scheme;
 use gsehub_engine::schedule::Fairness;
 use gsehub_wire::bbframe::{Framing, RollOff};
 use gsehub_wire::gse::Label;
@@ -12,8 +13,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AcmSpec, BitRate, Bounded, Decibels, Endpoint, FrameName, Listen, ListenSpec, Mode, PacingSpec, Percent,
-    Period, Prefix, Rate, ReportSpec, Size, SymbolRate, VlanId,
+    AcmSpec, BitRate, Bounded, CompressorSpec, Decibels, DecompressorSpec, Endpoint, FrameName, Listen,
+    ListenSpec, Mode, PacingSpec, Percent, Period, Prefix, Rate, ReportSpec, Size, SymbolRate, VlanId,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -64,6 +65,8 @@ pub struct CarrierSpec {
     pub streams: BTreeMap<String, StreamSpec>,
     #[serde(default)]
     pub queue: QueueSpec,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compression: Option<CompressorSpec>,
     /// One of the workers' cores.
     pub core: Option<u32>,
 }
@@ -247,6 +250,8 @@ pub struct ReceiverSpec {
     pub pid: Option<Pid>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub television: Option<TelevisionSpec>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compression: Option<DecompressorSpec>,
     #[serde(default)]
     pub lenient: bool,
     pub reassembly_buffers: Option<Bounded<1, 4096>>,
@@ -309,6 +314,9 @@ pub struct TerminalSpec {
     pub min_modcod: Option<ModcodName>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_modcod: Option<ModcodName>,
+    /// For all its classes, in place of what each says.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compression: Option<Scheme>,
     /// Makes it a multicast channel, at the MODCOD of the weakest of these terminals.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub members: Vec<String>,

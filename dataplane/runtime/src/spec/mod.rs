@@ -4,6 +4,7 @@
 
 mod air;
 mod change;
+mod compression;
 mod ground;
 mod link;
 mod service;
@@ -12,6 +13,7 @@ mod values;
 
 pub use air::*;
 pub use change::{Change, Edits};
+pub use compression::*;
 pub use ground::*;
 pub use gsehub_wire::text::number_or_text;
 pub use link::*;

@@ -5,6 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use gsehub_engine::classify::Class;
+use gsehub_engine::compress::Scheme;
 use gsehub_wire::net::ip;
 use gsehub_wire::text::ParseError;
 use schemars::JsonSchema;
@@ -80,6 +81,9 @@ pub struct ClassSpec {
     pub priority: Option<bool>,
     pub weight: Option<Bounded<1, 100>>,
     pub wait: Option<Period>,
+    /// For terminals that name none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compression: Option<Scheme>,
 }
 
 /// A packet matches if it meets one item of each key that is given.

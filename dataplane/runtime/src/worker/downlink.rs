@@ -86,6 +86,7 @@ impl Downlink {
         arrival: Arrival<'_>,
     ) {
         let Self { decoder, cni_db, relay, .. } = self;
+        decoder.receiver_mut().set_time(router.now);
         let mut landing = Landing { router, tables, receiver, cni_db, relay, isi: 0 };
         match arrival {
             Arrival::Datagram(datagram) => decoder.handle_datagram(datagram, &mut landing),

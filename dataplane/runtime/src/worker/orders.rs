@@ -10,6 +10,7 @@ use std::sync::Arc;
 use gsehub_engine::Nanos;
 use gsehub_engine::acm::Reach;
 use gsehub_engine::classify::{Destination, Vrf};
+use gsehub_engine::compress::CompressionCounters;
 use gsehub_engine::multiplex::MultiplexCounters;
 use gsehub_engine::reassemble::ReceiverCounters;
 use gsehub_engine::schedule::{
@@ -112,6 +113,7 @@ pub struct CarrierReport {
     pub trim_ppm: f64,
     pub multiplex: Option<MultiplexCounters>,
     pub input_drops: Drops,
+    pub compression: CompressionCounters,
 }
 
 impl<P: Pool> Worker<P> {
@@ -221,6 +223,7 @@ impl<P: Pool> Worker<P> {
                 trim_ppm: carrier.clock().trim_ppm(),
                 multiplex: carrier.multiplex().map(|multiplex| *multiplex.counters()),
                 input_drops: uplink.input_drops(),
+                compression: carrier.compression(),
             };
             in_carriers += carrier.queued();
         }

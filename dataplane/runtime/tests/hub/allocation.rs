@@ -51,7 +51,7 @@ unsafe impl GlobalAlloc for Counting {
 static ALLOCATOR: Counting = Counting;
 
 #[test]
-fn nor_does_it_for_transport_streams() {
+fn nor_does_it_for_transport_streams_or_compression() {
     let carriers = "
         [carriers.plain]
         bit_rate = '1 Mbit/s'
@@ -63,8 +63,8 @@ fn nor_does_it_for_transport_streams() {
         streams.tv = { isi = 1, encapsulation = 'ts', bit_rate = 1e6, input = { port = 'core', listen = 5005 } }
         streams.ip = { isi = 2, encapsulation = 'ule' }
         [terminals]
-        a = { carrier = 'plain', routes = ['10.20.0.0/16'] }
-        b = { carrier = 'framed', stream = 'ip', routes = ['10.21.0.0/16'] }
+        a = { carrier = 'plain', routes = ['10.20.0.0/16'], compression = 'rohc' }
+        b = { carrier = 'framed', stream = 'ip', routes = ['10.21.0.0/16'], compression = 'hcfb' }
         [receivers.second]
         input = { port = 'rf', listen = 5002 }
         television = { isi = 1, output = { port = 'core', to = '239.1.1.1:5' } }";
@@ -104,7 +104,13 @@ fn nor_does_it_for_transport_streams() {
             );
         }
         while lab.try_next("core").is_some() {}
-        lab.hub.stats(false).unwrap().receivers.values().all(|receiver| receiver.pdus > 20).then_some(())
+        lab.hub
+            .stats(false)
+            .unwrap()
+            .receivers
+            .values()
+            .all(|receiver| receiver.compression.packets > 20)
+            .then_some(())
     });
     WATCHING.store(false, SeqCst);
     assert_eq!(CALLS.load(SeqCst), 0);

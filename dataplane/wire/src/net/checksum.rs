@@ -23,10 +23,12 @@ impl Sum {
     #[must_use]
     pub fn with(self, bytes: &[u8]) -> Self {
         let (words, tail) = bytes.as_chunks::<4>();
-        let mut last = [0; 4];
-        for (padded, byte) in last.iter_mut().zip(tail) {
-            *padded = *byte;
-        }
+        let last = match *tail {
+            [a, b, c] => [a, b, c, 0],
+            [a, b] => [a, b, 0, 0],
+            [a] => [a, 0, 0, 0],
+            _ => [0; 4],
+        };
         let value = |word: &[u8; 4]| u64::from(u32::from_ne_bytes(*word));
         // 2^32 words would have to be added for this to wrap.
         Self(words.iter().map(value).fold(self.0 + value(&last), u64::wrapping_add))

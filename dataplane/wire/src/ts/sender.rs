@@ -55,6 +55,11 @@ impl Format {
         }
     }
 
+    /// What it adds besides to a PDU that is not IP.
+    pub fn toll(self) -> usize {
+        Self { llc_snap: true, ..self }.overhead(Label::NONE) - self.overhead(Label::NONE)
+    }
+
     pub fn longest_pdu(self, label: Label) -> usize {
         match self.encapsulation {
             Encapsulation::Ule => ule::longest_pdu(label),
@@ -62,15 +67,24 @@ impl Format {
         }
     }
 
+    /// Of the SNDU or section that holds a PDU.
+    #[inline]
+    pub fn unit_len(self, pdu: Pdu<'_>) -> usize {
+        pdu.data.len()
+            + match self.encapsulation {
+                Encapsulation::Ule => ule::overhead(pdu.label),
+                _ => mpe::overhead(mpe::needs_snap(self, pdu.protocol)),
+            }
+    }
+
     /// Appends a PDU to a packetiser that [wants more](Packetiser::wants_more).
     #[inline]
     pub fn put(self, simd: Simd, pdu: Pdu<'_>, packetiser: &mut Packetiser) -> Result<(), DropReason> {
+        let len = self.unit_len(pdu);
         if self.encapsulation == Encapsulation::Ule {
             let fits = pdu.data.len() <= ule::longest_pdu(pdu.label);
-            let unit = fits.then(|| packetiser.append(ule::overhead(pdu.label) + pdu.data.len())).flatten();
-            unit.map(|unit| ule::write(simd, unit, pdu))
+            fits.then(|| packetiser.append(len)).flatten().map(|unit| ule::write(simd, unit, pdu))
         } else {
-            let len = mpe::overhead(mpe::needs_snap(self, pdu.protocol)) + pdu.data.len();
             let unit = (len <= Units::Sections.longest()).then(|| packetiser.append(len)).flatten();
             unit.map(|unit| mpe::write(simd, unit, self, pdu))
         }
