@@ -1,7 +1,9 @@
 //! ROHC and HCfB: any packet comes back, and any PDU is read in the contexts that those packets leave.
 #![no_main]
 
-use gsehub_engine::compress::{Channel, Compressor, CompressorConfig, Decompressor, DecompressorConfig, Scheme};
+use gsehub_engine::compress::{
+    Channel, Compressor, CompressorConfig, Decompressor, DecompressorConfig, Scheme,
+};
 use gsehub_wire::gse::Label;
 use gsehub_wire::net::checksum;
 use gsehub_wire::{hcfb, rohc};
@@ -27,8 +29,10 @@ fn as_ip(how: u8, bytes: &[u8]) -> Vec<u8> {
 }
 
 libfuzzer_sys::fuzz_target!(|input: (bool, Vec<(u8, &[u8])>)| {
-    let mut compressor = Compressor::new(CompressorConfig { contexts: 4, large_cids: input.0, ..Default::default() });
-    let [mut faithful, mut abused] = [(); 2].map(|()| Decompressor::new(DecompressorConfig { contexts: 64, ..Default::default() }));
+    let mut compressor =
+        Compressor::new(CompressorConfig { contexts: 4, large_cids: input.0, ..Default::default() });
+    let [mut faithful, mut abused] =
+        [(); 2].map(|()| Decompressor::new(DecompressorConfig { contexts: 64, ..Default::default() }));
     let (channel, mut now) = (Channel::new(0, Label::NONE), 0);
     for (how, bytes) in input.1 {
         now += if how & 16 == 0 { 20_000_000 } else { 3_000_000_000 };
@@ -36,16 +40,28 @@ libfuzzer_sys::fuzz_target!(|input: (bool, Vec<(u8, &[u8])>)| {
             0..3 => Scheme::Rohc,
             3 => Scheme::Hcfb,
             other => {
-                abused.decompress(channel, now, (if other == 4 { hcfb::ETHERTYPE } else { rohc::ETHERTYPE }, bytes), drop);
+                abused.decompress(
+                    channel,
+                    now,
+                    (if other == 4 { hcfb::ETHERTYPE } else { rohc::ETHERTYPE }, bytes),
+                    drop,
+                );
                 continue;
             }
         };
         let packet = as_ip(how, bytes);
-        let Some(new) = compressor.compress(scheme, (channel, 0), now, &packet, [65_535, 0]) else { continue };
+        let Some(new) = compressor.compress(scheme, (channel, 0), now, &packet, [65_535, 0]) else {
+            continue;
+        };
         assert!(new.header.len() <= new.old_len + Compressor::MAX_GROWTH);
         let pdu = [new.header, &packet[new.old_len..]].concat();
         abused.decompress(channel, now, (new.protocol, &pdu), drop);
-        let back = faithful.decompress(channel, now, (new.protocol, &pdu), |reason| panic!("{reason}")).expect("a packet");
-        assert!(back == packet || (scheme == Scheme::Hcfb && packet[26..28] == [0; 2] && back[28..] == packet[28..]));
+        let back = faithful
+            .decompress(channel, now, (new.protocol, &pdu), |reason| panic!("{reason}"))
+            .expect("a packet");
+        assert!(
+            back == packet
+                || (scheme == Scheme::Hcfb && packet[26..28] == [0; 2] && back[28..] == packet[28..])
+        );
     }
 });

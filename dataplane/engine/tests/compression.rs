@@ -235,12 +235,12 @@ proptest! {
     fn packets_come_back_whatever_flows_do_and_loss_within_the_window_costs_no_other(
         scheme in prop::sample::select(vec![Scheme::Rohc, Scheme::Rohc, Scheme::Rohc, Scheme::Hcfb]),
         mut flows in prop_oneof![vec(flow(), 1..4), vec(flow(), 1..40)],
-        (window, contexts, large_cids, constant_id) in (prop_oneof![0u8..5, 0..=rohc::MAX_WINDOW], 1u32..30, any::<bool>(), any::<bool>()),
+        (window, contexts, large_cids, is_strict) in (prop_oneof![0u8..5, 0..=rohc::MAX_WINDOW], 1u32..30, any::<bool>(), any::<bool>()),
         (calm, loss) in (prop::sample::select(vec![15u32, 60, 400]), prop::sample::select(vec![0u8, 50, 240])),
         events in vec(any::<(u32, u32, u8)>(), 600),
     ) {
         let defaults = CompressorConfig::default();
-        let options = rohc::Options { window, constant_id, ..defaults.options };
+        let options = rohc::Options { window, is_strict, ..defaults.options };
         let mut link = Link::new(scheme, CompressorConfig { contexts, large_cids, options, ..defaults });
         // A flow may have several contexts, whose losses in a row are counted apart by their CIDs.
         let (mut held, mut lost, count) = (vec![None; flows.len()], std::collections::BTreeMap::new(), flows.len());

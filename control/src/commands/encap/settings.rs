@@ -65,9 +65,9 @@ pub struct Settings {
     /// In ROHC, take these UDP ports or ranges for RTP, besides what behaves like it
     #[arg(long, value_name = "PORTS", value_delimiter = ',', help_heading = COMPRESSION)]
     rtp_ports: Vec<PortRange>,
-    /// In ROHC, keep to RFC 3095, which has no flag for an IP-ID that stays the same
+    /// In ROHC, keep to the letter of RFC 3095: no flag for an IP-ID that stays the same, and no packets without payload
     #[arg(long, help_heading = COMPRESSION)]
-    no_constant_id: bool,
+    strict: bool,
 
     /// In any case and spacing [default: QPSK 1/2]
     #[arg(long, help_heading = FRAMES)]
@@ -233,7 +233,7 @@ impl Settings {
             ("repair-packets", self.repair_packets.is_some()),
             ("large-cids", self.large_cids),
             ("rtp-ports", !self.rtp_ports.is_empty()),
-            ("no-constant-id", self.no_constant_id),
+            ("strict", self.strict),
         ];
         refuse(scheme != Scheme::Rohc, of_rohc, "needs --compression rohc");
         refuse(
@@ -254,7 +254,7 @@ impl Settings {
             repair_packets: self.repair_packets,
             large_cids: self.large_cids,
             rtp_ports: OneOrMany(self.rtp_ports.clone()),
-            constant_id: Some(!self.no_constant_id),
+            strict: self.strict,
             ..CompressorSpec::default()
         };
         gsehub_runtime::compressor(&spec, &Place::root()).unwrap_or_else(

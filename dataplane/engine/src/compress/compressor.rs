@@ -42,7 +42,7 @@ impl Default for CompressorConfig {
                 refresh_packets: 256,
                 refresh_time: 2 * SECOND,
                 repair_packets: 64,
-                constant_id: true,
+                is_strict: false,
             },
             large_cids: false,
             rtp_ports: Vec::new(),
@@ -91,6 +91,7 @@ impl<V> Flows<V> {
     }
 
     /// Lone packets must not use up what is left, so where half is taken a flow has to have been seen before.
+    /// `value` is given a phase for its refreshes.
     #[inline(never)]
     fn open(
         &mut self,
@@ -98,7 +99,7 @@ impl<V> Flows<V> {
         hash: u64,
         now: Nanos,
         was_seen: bool,
-        value: impl FnOnce() -> V,
+        value: impl FnOnce(u8) -> V,
     ) -> Option<usize> {
         let Self { contexts, next_cid, cids, rest, .. } = self;
         let others = (0..TRIES).take_while(|_| *cids > TRIES).map(|tried| {
@@ -114,7 +115,11 @@ impl<V> Flows<V> {
             return None;
         }
         let place = contexts.place_for(channel.key(cid), now, *rest)?;
-        contexts.put(place, Slot { key: channel.key(cid), used_at: now }, value());
+        contexts.put(
+            place,
+            Slot { key: channel.key(cid), used_at: now },
+            value((place as u8).reverse_bits()),
+        );
         self.by_hash.set(place, hash);
         Some(place)
     }
@@ -152,6 +157,7 @@ impl Sightings {
 struct HcfbContext {
     fields: hcfb::Context,
     number: u8,
+    phase: u8,
     /// The full headers that are still to be sent.
     repeats: u8,
     since_refresh: u16,
@@ -262,8 +268,10 @@ impl Compressor {
 
     #[inline(never)]
     fn compress_any(&mut self, source: Source<'_>, now: Nanos, packet: &[u8]) -> Result<usize, Refusal> {
-        let plain = Flow::parse(packet).ok_or(Refusal::Unfit)?;
-        let rtp = plain.as_rtp();
+        // By the letter of the RFC, an IR packet without a payload delivers nothing.
+        let may_go = |flow: &Flow<'_>| flow.header_len() < packet.len() || !self.config.options.is_strict;
+        let plain = Flow::parse(packet).filter(may_go).ok_or(Refusal::Unfit)?;
+        let rtp = plain.as_rtp().filter(may_go);
         let likeliest = rtp.unwrap_or(plain);
         let (place, flow) = match self.rohc.find(source.hash(likeliest), |context| context.takes(&likeliest))
         {
@@ -304,7 +312,7 @@ impl Compressor {
             is_named || (config.detect_rtp && last_ssrc.map_or(is_typical, |last| last == rtp.ssrc()))
         };
         let mut open = |flow: Flow<'a>| {
-            let context = || rohc::Compressor::new(&flow, &config.options);
+            let context = |phase| rohc::Compressor::new(&flow, phase, &config.options);
             Some((rohc.open(*source.channel, source.hash(flow), now, last_ssrc.is_some(), context)?, flow))
         };
         match (rtp.filter(is_rtp), known.map(|place| (place, plain))) {
@@ -319,7 +327,8 @@ impl Compressor {
         let hash = source.hash(fields.flow_digest());
         // Two flows that share a hash only make each other send full headers.
         let place = self.hcfb.find(hash, |_| true).or_else(|| {
-            let context = move || HcfbContext {
+            let context = move |phase| HcfbContext {
+                phase,
                 fields,
                 number: 0,
                 repeats: options.window + 1,
@@ -336,7 +345,7 @@ impl Compressor {
         }
         let is_full = context.repeats > 0
             || context.since_refresh >= options.refresh_packets
-            || silence >= options.refresh_time;
+            || silence >= options.refresh_after(context.phase);
         if is_full {
             (context.repeats, context.since_refresh, context.refreshed_at) =
                 (context.repeats.saturating_sub(1), 0, now);

@@ -36,7 +36,7 @@ pub fn compressor(spec: &CompressorSpec, place: &Place) -> Result<CompressorConf
         refresh_packets: spec.refresh_packets.map_or(defaults.options.refresh_packets, Bounded::as_u16),
         refresh_time: spec.refresh_time.map_or(defaults.options.refresh_time, Period::nanos),
         repair_packets: spec.repair_packets.map_or(defaults.options.repair_packets, Bounded::as_u16),
-        constant_id: spec.constant_id.unwrap_or(defaults.options.constant_id),
+        is_strict: spec.strict,
     };
     place
         .at("refresh_time")

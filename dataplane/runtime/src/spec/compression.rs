@@ -30,8 +30,8 @@ pub struct CompressorSpec {
     pub rtp_ports: OneOrMany<PortRange>,
     /// Find RTP on other ports by its behaviour.
     pub detect_rtp: Option<bool>,
-    /// Tell of an IP-ID that stays the same by the flag of RFC 3843.
-    pub constant_id: Option<bool>,
+    /// Keep to the letter of RFC 3095: no flag for an IP-ID that stays the same, and no packets without payload.
+    pub strict: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]

@@ -35,8 +35,15 @@ pub struct Options {
     pub refresh_time: u64,
     /// The same for an IR-DYN packet, which mends a context after longer loss.
     pub repair_packets: u16,
-    /// Tell of an IP-ID that stays the same by the SID flag, which RFC 3095 itself lacks.
-    pub constant_id: bool,
+    /// Keep to the letter of RFC 3095, which lacks the SID flag for an IP-ID that stays the same.
+    pub is_strict: bool,
+}
+
+impl Options {
+    /// Up to a quarter early, so that flows which start together do not all refresh in the same frame.
+    pub fn refresh_after(&self, phase: u8) -> u64 {
+        self.refresh_time - self.refresh_time / 1024 * u64::from(phase)
+    }
 }
 
 /// A packet that a profile fits. Its hash is that of the fields which stay the same within a context.
@@ -44,10 +51,10 @@ pub struct Options {
 pub struct Flow<'a>(Header<&'a [u8]>);
 
 impl<'a> Flow<'a> {
-    /// As UDP or ESP. A packet without payload has no IR packet (section 5.7.7).
+    /// As UDP or ESP.
     #[inline(always)]
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        let header = Header { shape: Shape::parse(bytes).filter(|shape| shape.len() < bytes.len())?, bytes };
+        let header = Header { shape: Shape::parse(bytes)?, bytes };
         header.is_rebuildable().then_some(Self(header))
     }
 
@@ -75,8 +82,7 @@ impl<'a> Flow<'a> {
     #[inline(always)]
     pub fn as_rtp(&self) -> Option<Self> {
         let Header { shape, bytes } = self.0;
-        let rtp =
-            Self(Header { shape: shape.with_rtp(bytes).filter(|shape| shape.len() < bytes.len())?, bytes });
+        let rtp = Self(Header { shape: shape.with_rtp(bytes)?, bytes });
         (!rtp.is_rtcp()).then_some(rtp)
     }
 
@@ -137,7 +143,9 @@ pub struct Compressor {
     control: Control,
     /// All that it has sent.
     packets: u64,
-    refreshed_at: u64,
+    refresh_at: u64,
+    /// For [`Options::refresh_after`].
+    phase: u8,
     /// The packets in a row that have [followed](Self::follows) from the one before.
     run: u8,
     since_refresh: u16,
@@ -155,11 +163,11 @@ pub struct Compressor {
 }
 
 impl Compressor {
-    pub fn new(flow: &Flow<'_>, options: &Options) -> Self {
+    pub fn new(flow: &Flow<'_>, phase: u8, options: &Options) -> Self {
         let (header, mut last, mut changes) = (&flow.0, Template::EMPTY, Changes::default());
         let mut control = Control { has_checksum: header.udp_checksum() != 0, ..Control::INITIAL };
         for (mode, &ip) in control.ids.iter_mut().zip(header.shape.ips()) {
-            if options.constant_id && header.dont_fragment(ip) && header.id(ip) == 0 {
+            if !options.is_strict && header.dont_fragment(ip) && header.id(ip) == 0 {
                 *mode = IdMode::Constant;
             }
         }
@@ -169,7 +177,8 @@ impl Compressor {
             changes,
             control,
             packets: 0,
-            refreshed_at: 0,
+            refresh_at: 0,
+            phase,
             run: 0,
             since_refresh: 0,
             since_repair: 0,
@@ -225,7 +234,7 @@ impl Compressor {
         };
         let has_static = self.changes.has(Change::Static)
             || self.since_refresh >= options.refresh_packets
-            || now.saturating_sub(self.refreshed_at) >= options.refresh_time;
+            || now >= self.refresh_at;
         let is_refresh = has_static || self.since_repair >= options.repair_packets;
         let old = self.references[(self.packets as usize + REFERENCES - 1) % REFERENCES];
         let is_same =
@@ -252,7 +261,8 @@ impl Compressor {
                 out,
             );
             if has_static {
-                (self.since_refresh, self.refreshed_at) = (0, now);
+                (self.since_refresh, self.refresh_at) =
+                    (0, now.saturating_add(options.refresh_after(self.phase)));
             }
         }
         (self.since_refresh, self.since_repair) = (self.since_refresh + 1, self.since_repair + 1);
@@ -354,7 +364,7 @@ impl Compressor {
         let current = self.control.ids[index];
         let shown = match current {
             IdMode::Sequential | IdMode::Swapped if follows(current) => current,
-            _ if old == new && options.constant_id => IdMode::Constant,
+            _ if old == new && !options.is_strict => IdMode::Constant,
             _ => [IdMode::Sequential, IdMode::Swapped]
                 .into_iter()
                 .find(|&mode| follows(mode))

@@ -154,9 +154,8 @@ impl Decompressor {
         (self.level, self.failures, self.probation, self.earlier_sn) = (Level::Full, 0, 0, dynamic.sn);
         (self.state, self.trusts_checksum) =
             (State { sn: dynamic.sn, control, header }, header.has_right_checksum(payload));
-        if !payload.is_empty() {
-            deliver(&header, payload, out);
-        }
+        // Section 5.7.7 would deliver nothing without a payload, but senders do use such a packet for a bare header.
+        deliver(&header, payload, out);
         Ok(())
     }
 

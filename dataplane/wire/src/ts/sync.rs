@@ -182,7 +182,9 @@ impl Scanner {
             // A sync byte alone may be chance, or part of a PID.
             if rest.get(stride..).is_some_and(|next| !next.is_empty() && !self.is_known(next)) {
                 // If the next packet starts inside this one, bytes are missing from it.
-                let mut inside = (1..stride).map(|start| (start, self.stride_at(&rest[start..], is_end)));
+                let starts =
+                    (1..stride).filter(|&start| rest[stride] != SYNC || self.is_known(&rest[start..]));
+                let mut inside = starts.map(|start| (start, self.stride_at(&rest[start..], is_end)));
                 match inside.find(|(_, verdict)| *verdict != Some(None)) {
                     Some((_, None)) => return at,
                     Some((start, _)) => {
