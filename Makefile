@@ -37,13 +37,13 @@ lint:
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --package gsehub --package gsehub-benches --package gsehub-runtime --all-targets --no-default-features -- -D warnings
 	cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
-	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --package gsehub-wire --package gsehub-engine
+	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --package gsehub-wire --package gsehub-engine --package gsehub-phy
 	shellcheck .ci/run scripts/* packaging/p*
 	cd control/dashboard && ../../target/tools/bin/biome ci --error-on-warnings
 	target/tools/bin/tsc --project control/dashboard
 
 bench:
-	scripts/setup build
+	scripts/setup build bench
 	cargo bench --locked --package gsehub-benches --package gsehub
 
 fuzz:

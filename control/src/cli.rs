@@ -9,6 +9,7 @@ use std::time::Duration;
 use clap::{CommandFactory, Parser, Subcommand};
 use gsehub_wire::Simd;
 
+use crate::commands::radio::{curves, demodulate, modulate};
 use crate::commands::{
     bench, check, ctl, decap, doctor, encap, generate, init, inspect, key, run, simulate, top,
 };
@@ -55,6 +56,12 @@ enum Command {
     Decap(decap::Args),
     /// Tell what a file holds, and what is wrong with it
     Inspect(inspect::Args),
+    /// Turn a transport stream into I/Q samples, by System A, B, C or D of ITU-R BO.1516
+    Modulate(modulate::Args),
+    /// Find a signal of ITU-R BO.1516 in I/Q samples, and recover its packets
+    Demodulate(demodulate::Args),
+    /// Measure the error rates and spectra of those systems, beside the Recommendation's figures
+    Curves(curves::Args),
     /// Run the scheduler and link adaptation in virtual time, beside baselines
     Simulate(simulate::Args),
     /// Measure the codec and the workers on this machine, beside baselines
@@ -132,6 +139,9 @@ fn execute(Cli { json, command, .. }: Cli) -> anyhow::Result<()> {
         Command::Encap(args) => beside(&args.output).print(&encap::run(&args)?),
         Command::Decap(args) => beside(&args.output).print(&decap::run(&args)?),
         Command::Inspect(args) => printer.print(&inspect::run(&args)?),
+        Command::Modulate(args) => beside(&args.output).print(&modulate::run(&args)?),
+        Command::Demodulate(args) => beside(&args.output).print(&demodulate::run(&args)?),
+        Command::Curves(args) => args.html.as_deref().map_or(printer, beside).print(&curves::run(&args)?),
         Command::Simulate(args) => args.html.as_deref().map_or(printer, beside).print(&simulate::run(&args)?),
         Command::Bench(args) => {
             let (printer, report) = (args.html.as_deref().map_or(printer, beside), bench::run(&args)?);

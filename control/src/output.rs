@@ -39,6 +39,11 @@ pub struct Output {
 impl Output {
     /// `-` is standard output. `input` is the file that must not be overwritten.
     pub fn create(path: &Path, input: &Path) -> anyhow::Result<Self> {
+        Self::beside(path, &[input])
+    }
+
+    /// The same, with any number of inputs.
+    pub fn beside(path: &Path, inputs: &[impl AsRef<Path>]) -> anyhow::Result<Self> {
         let name = path.display().to_string();
         let existing = fs::metadata(path).ok();
         let (writer, staged): (Box<dyn Write>, _) = match &existing {
@@ -51,11 +56,13 @@ impl Output {
             }
             _ => {
                 let identity = |file: &fs::Metadata| (file.dev(), file.ino());
-                let input = if is_standard_stream(input) { Path::new("/dev/stdin") } else { input };
-                let is_input = existing
-                    .as_ref()
-                    .zip(fs::metadata(input).ok())
-                    .is_some_and(|(a, b)| identity(a) == identity(&b));
+                let is_input = inputs.iter().map(AsRef::as_ref).any(|input| {
+                    let input = if is_standard_stream(input) { Path::new("/dev/stdin") } else { input };
+                    existing
+                        .as_ref()
+                        .zip(fs::metadata(input).ok())
+                        .is_some_and(|(a, b)| identity(a) == identity(&b))
+                });
                 ensure!(!is_input, "{name} is the input too; give the output another name");
                 let (file, staged) = stage(path, existing.map(|file| file.permissions()))
                     .with_context(|| format!("cannot write {name}"))?;

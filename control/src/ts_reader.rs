@@ -28,6 +28,11 @@ impl TsReader {
         let mut head = Vec::new();
         let has_more = input.append(&mut head, PIECE_LEN)?;
         ensure!(input.container == Container::Raw && ts::is_stream(&head), "{} is not {advice}", input.name);
+        Ok(Self::after(input, &head, has_more))
+    }
+
+    /// For an input whose first bytes have been read.
+    pub fn after(input: Input, head: &[u8], has_more: bool) -> Self {
         let mut reader = Self {
             input,
             synchroniser: Synchroniser::default(),
@@ -35,8 +40,8 @@ impl TsReader {
             has_more,
             count: 0,
         };
-        reader.take(&head);
-        Ok(reader)
+        reader.take(head);
+        reader
     }
 
     pub fn name(&self) -> &str {

@@ -12,6 +12,7 @@ pub mod generate;
 pub mod init;
 pub mod inspect;
 pub mod key;
+pub mod radio;
 pub mod run;
 pub mod simulate;
 pub mod top;

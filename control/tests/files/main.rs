@@ -14,6 +14,7 @@ mod finding;
 mod installing;
 mod manual;
 mod peers;
+mod radio;
 mod scheduling;
 mod simulate;
 mod support;

@@ -30,9 +30,10 @@ fn every_counter_is_explained() {
 
 #[test]
 fn every_test_on_the_conformance_page_exists() {
-    let tests: String = ["dataplane/wire", "dataplane/engine", "dataplane/runtime", "control"]
-        .map(|folder| sources(&repository().join(folder).join("tests")))
-        .concat();
+    let tests: String =
+        ["dataplane/wire", "dataplane/phy", "dataplane/engine", "dataplane/runtime", "control"]
+            .map(|folder| sources(&repository().join(folder).join("tests")))
+            .concat();
     let page = page("conformance.md");
     let named: Vec<&str> = page
         .lines()
