@@ -43,7 +43,7 @@ lint:
 	target/tools/bin/tsc --project control/dashboard
 
 bench:
-	scripts/setup build bench
+	scripts/setup build dpdk bench test
 	cargo bench --locked --package gsehub-benches --package gsehub
 
 fuzz:

@@ -3,6 +3,7 @@
 import { get, Problem } from "./api.js";
 import { applyTheme, badge, find, html, update } from "./dom.js";
 import { log } from "./log.js";
+import { nodes } from "./nodes.js";
 import { overview } from "./overview.js";
 import { plans } from "./plans.js";
 import { terminals } from "./terminals.js";
@@ -15,6 +16,7 @@ const PAGES = [
   { hash: "#overview", title: "Overview", open: overview, isOfWholeHub: true },
   { hash: "#terminals", title: "Terminals", open: terminals },
   { hash: "#plans", title: "Plans", open: plans },
+  { hash: "#nodes", title: "Nodes", open: nodes, isOfWholeHub: true },
   { hash: "#log", title: "Audit log", open: log, isOfWholeHub: true },
 ];
 

@@ -101,3 +101,22 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, worker: "0" }
             exp_annotations: { summary: Worker 0 has work 95% of the time. }
+
+  - name: a cluster that loses a node, and then etcd
+    interval: 15s
+    input_series:
+      - { series: 'gsehub_cluster_quorum{instance="a"}', values: 1x10 0x10 }
+      - { series: 'gsehub_cluster_node_info{instance="a", node="b", role="down"}', values: 1x20 }
+      - { series: 'gsehub_cluster_node_info{instance="a", node="a", role="active"}', values: 1x20 }
+    alert_rule_test:
+      - { alertname: GsehubClusterLost, eval_time: 2m }
+      - alertname: GsehubNodeDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: warning, node: b }
+            exp_annotations: { summary: Node b is down. }
+      - alertname: GsehubClusterLost
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: "a has lost etcd. Changes are refused, and no spare can step in." }

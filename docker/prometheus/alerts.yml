@@ -61,3 +61,17 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Worker {{ $labels.worker }} has work {{ $value | humanizePercentage }} of the time."
+
+      - alert: GsehubClusterLost
+        expr: gsehub_cluster_quorum == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has lost etcd. Changes are refused, and no spare can step in."
+
+      - alert: GsehubNodeDown
+        expr: max by (node) (gsehub_cluster_node_info{role="down"})
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Node {{ $labels.node }} is down."

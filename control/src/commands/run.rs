@@ -53,6 +53,9 @@ pub fn run(args: &Args) -> anyhow::Result<Report> {
     let (mut supervisor, spec) = managed.transpose()?.unzip();
     let spec = spec.as_ref().unwrap_or(&config.spec);
     let mut hub = Hub::start(spec).map_err(|error| match (&supervisor, &config.management) {
+        (Some(Supervisor { has_changed: true, .. }), _) if config.clustered().is_some() => {
+            anyhow::anyhow!("the cluster's configuration does not suit {} on this machine: {error}", config.name())
+        }
         (Some(Supervisor { has_changed: true, .. }), Some(settings)) => anyhow::anyhow!(
             "the state in {} does not suit {} on this machine: {error}. Mend the file, or move the state away to start from the file alone",
             settings.state_dir.display(),
@@ -106,8 +109,9 @@ fn reload_objects(
 ) -> anyhow::Result<Config> {
     let config = Config::load(path)?;
     anyhow::ensure!(
-        config.spec.fixed_part() == running.spec.fixed_part() && config.management == running.management,
-        "{} differs in its ports, workers, reports or management, which takes a restart",
+        config.spec.fixed_part() == running.spec.fixed_part()
+            && (&config.management, &config.cluster) == (&running.management, &running.cluster),
+        "{} differs in its ports, workers, reports, management or cluster, which takes a restart",
         path.display()
     );
     if supervisor.as_ref().is_none_or(|supervisor| !supervisor.has_changed) {

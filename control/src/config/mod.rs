@@ -17,9 +17,10 @@ use gsehub_runtime::spec::{
 use gsehub_runtime::{Place, Survey};
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use crate::manage::Settings;
+pub use crate::manage::cluster::Cluster;
 
 /// The sections of a [`Spec`] are listed again, as flattening it would lose the lines of errors.
 #[derive(Default, Deserialize, JsonSchema)]
@@ -44,14 +45,6 @@ struct File {
     terminals: BTreeMap<String, TerminalSpec>,
 }
 
-/// Checked, and otherwise unused by this version.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Cluster {
-    pub node: String,
-    pub etcd: Vec<String>,
-}
-
 /// In draft 7, which is what the editors of TOML know.
 pub fn schema() -> Schema {
     SchemaSettings::draft07().into_generator().into_root_schema_for::<File>()
@@ -67,6 +60,10 @@ pub struct Config {
     source: Source,
 }
 
+fn joined<'a>(management: &Option<Settings>, cluster: &'a Option<Cluster>) -> Option<&'a Cluster> {
+    cluster.as_ref().filter(|cluster| management.is_some() && !cluster.etcd.is_empty())
+}
+
 impl Config {
     /// `-` is standard input.
     pub fn load(path: &Path) -> anyhow::Result<Self> {
@@ -77,7 +74,7 @@ impl Config {
 
     pub fn parse(name: &str, bytes: &[u8]) -> anyhow::Result<Self> {
         let (source, file) = Source::parse::<File>(name, bytes)?;
-        let (mut management, cluster) = (file.management, file.cluster);
+        let (mut management, mut cluster) = (file.management, file.cluster);
         let mut spec = Spec {
             workers: file.workers,
             dpdk: file.dpdk,
@@ -91,12 +88,23 @@ impl Config {
             plans: file.plans,
             terminals: file.terminals,
             is_managed: management.is_some(),
+            failover: None,
         };
         spec.key_files()
             .chain(management.iter_mut().flat_map(Settings::paths))
+            .chain(cluster.iter_mut().flat_map(Cluster::paths))
             .for_each(|path| *path = source.resolve(path));
+        if let Some(cluster) = joined(&management, &cluster) {
+            cluster.check().map_err(|finding| anyhow!(source.locate(&finding)))?;
+            spec.failover = Some(cluster.failover());
+        }
         let survey = gsehub_runtime::survey(&spec).map_err(|finding| anyhow!(source.locate(&finding)))?;
         Ok(Self { spec, survey, management, cluster, source })
+    }
+
+    /// Its `[cluster]`, if that has any effect.
+    pub fn clustered(&self) -> Option<&Cluster> {
+        joined(&self.management, &self.cluster)
     }
 
     pub fn warnings(&self) -> Vec<String> {
@@ -112,8 +120,8 @@ impl Config {
                     .finding("other machines can reach it, and without `tls` tokens travel in the clear"),
             ),
             (
-                self.cluster.is_some(),
-                Place::new("cluster").finding("this version runs on one machine, and does not contact etcd"),
+                self.cluster.is_some() && self.clustered().is_none(),
+                Place::new("cluster").finding("without `[management]`, or without members in `etcd`, the hub runs alone and does not contact etcd"),
             ),
         ];
         let doubts = doubts.iter().filter(|(holds, _)| *holds).map(|(_, finding)| finding);

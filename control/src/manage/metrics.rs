@@ -7,11 +7,14 @@ use gsehub_engine::seconds;
 use gsehub_runtime::stats::Stats;
 use gsehub_wire::counters::{Counted, Counts};
 
+use super::cluster::Nodes;
+
 /// What the metrics are made from.
 pub struct Snapshot {
     pub stats: Stats,
     pub revision: u64,
     pub is_ready: bool,
+    pub nodes: Nodes,
 }
 
 pub struct Metric {
@@ -83,6 +86,16 @@ pub const METRICS: &[Metric] = &[
     metric("reports_accepted_total", &[], "Reports of links and buffers that were heeded.", |all, out| out.add(&[], all.stats.reports.accepted)),
     metric("reports_ignored_total", &["reason"], "Reports that were not.", |all, out| out.add_counts(&[], &all.stats.reports.ignored)),
     metric("reports_sent_total", &[], "Reports that our receivers sent.", |all, out| out.add(&[], all.stats.reports.sent)),
+
+    metric("cluster_quorum", &[], "In a cluster: 1 while this node is a member through etcd.", |all, out| if all.nodes.node.is_some() {
+        out.add(&[], u8::from(all.nodes.has_quorum));
+    }),
+    metric("cluster_node_info", &["node", "role", "pair"], "Always 1.", |all, out| for node in &all.nodes.items {
+        out.add(&[&node.name, node.role, node.pair.as_deref().unwrap_or_default()], 1);
+    }),
+    metric("cluster_carrier_info", &["carrier", "node"], "Always 1. The node is empty while none sends the carrier.", |all, out| {
+        all.nodes.carriers.iter().for_each(|(carrier, node)| out.add(&[carrier, node.as_deref().unwrap_or_default()], 1));
+    }),
 
     each!(ports as "port", "port_up", "1 while a port's link is up.", |port| f64::from(port.link_up)),
     each!(ports as "port", "port_received_packets_total", "Packets that a port received.", |port| port.rx_packets as f64),

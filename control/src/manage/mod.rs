@@ -3,6 +3,7 @@
 //! [`Supervisor`] is the part that runs in the data plane's process. All else runs in [`run`].
 
 mod api;
+pub mod cluster;
 mod confine;
 pub mod document;
 pub mod metrics;
@@ -33,11 +34,12 @@ use gsehub_runtime::Command;
 use parking_lot::{Mutex, RwLock};
 
 use api::Server;
+use cluster::{Access, Node};
 use monitor::Monitor;
 use objects::{Edits, Objects};
 use plane::Plane;
 use protocol::{ConfigFile, Request, Setup};
-use store::{Sqlite, Store, Takeover};
+use store::{Sqlite, Store, Stored, Takeover};
 use tokens::{FIRST_TOKEN_FILE, Hash, Token, Tokens};
 use writer::{Author, Job};
 
@@ -64,6 +66,8 @@ struct App {
     is_changing: AtomicBool,
     jobs: mpsc::Sender<Job>,
     monitor: Monitor,
+    /// In a cluster.
+    node: Option<Arc<Node>>,
 }
 
 /// Names the stored configuration to the data plane.
@@ -89,7 +93,7 @@ pub fn run() -> anyhow::Result<()> {
 }
 
 fn start(
-    Setup { version, settings, admin, file, running, busy_cores }: Setup,
+    Setup { version, settings, cluster, admin, file, running, busy_cores }: Setup,
     plane: Arc<Plane>,
 ) -> anyhow::Result<()> {
     ensure!(version == Command::VERSION, "the data plane is of another version; restart it");
@@ -98,15 +102,28 @@ fn start(
     let server = Server::bind(&settings)?;
     let of_file = settings.token_file.as_deref().map(tokens::from_file).transpose()?;
     let given = [(tokens::ENVIRONMENT, admin), ("token_file", of_file.as_deref().map(Hash::of))];
+    let access = cluster.as_ref().map(Access::new).transpose()?;
     confine::step_aside(&busy_cores);
     let folder = confine::drop_privileges(&settings)?;
 
-    let mut store = Sqlite::open(&folder, &settings.state_dir)?;
-    let stored = store.load()?;
+    let (node, store, stored) = match cluster.zip(access) {
+        Some((cluster, access)) => Node::open(cluster, access, [&folder, &settings.state_dir])
+            .map(|(node, store, stored)| (Some(Arc::new(node)), store, stored))?,
+        None => {
+            let mut store = Box::new(Sqlite::open(&folder, &settings.state_dir)?);
+            let stored = store.load()?;
+            cluster::forget_cache(&folder);
+            (None, store as Box<dyn Store>, stored)
+        }
+    };
     let (tag, objects) = match stored.takeover {
         Some(_) => (tag_of(stored.revision), stored.objects),
         None => (file.digest.clone(), Edits::restore(file.objects.get())?.into()),
     };
+    let tag = running
+        .clone()
+        .filter(|_| node.as_ref().is_some_and(|node| node.defers_to_data_plane()))
+        .unwrap_or(tag);
     let to_send = (stored.takeover.is_some() && running.as_ref() != Some(&tag)).then(|| objects.to_edits());
     let (address, (jobs, waiting)) = (server.address()?, mpsc::channel());
     let given = given.into_iter().filter_map(|(name, hash)| Some(Token::admin(name, hash?))).collect();
@@ -117,15 +134,19 @@ fn start(
         file,
         current: RwLock::new(Current { objects, revision: stored.revision, takeover: stored.takeover }),
         tokens: RwLock::new(Tokens { given, stored: stored.tokens }),
-        store: Mutex::new(Box::new(store)),
+        store: Mutex::new(store),
         writing: Mutex::default(),
         is_changing: AtomicBool::default(),
         jobs,
         monitor: Monitor::default(),
+        node,
     });
-    app.ensure_an_admin()?;
+    if app.node.is_none() {
+        app.ensure_an_admin()?;
+    }
     app.file_warning().inspect(|warning| tracing::warn!("{warning}"));
     app.plane.request(&Request::Ready { address, tag, stored: to_send })?;
+    Node::start(&app, app.settings.url(address), running.is_none())?;
     monitor::sample(&app);
 
     let (for_writer, for_monitor) = (app.clone(), app.clone());
@@ -137,13 +158,26 @@ fn start(
 impl App {
     /// Of the whole configuration.
     fn etag(&self, current: &Current) -> String {
-        format!("\"{}-{}\"", current.revision, &self.file.digest[..8])
+        let origin = if self.node.is_some() { "cluster" } else { &self.file.digest[..8] };
+        format!("\"{}-{origin}\"", current.revision)
+    }
+
+    fn stored(&self) -> Stored {
+        let (tokens, current) = (self.tokens.read().stored.clone(), self.current.read());
+        Stored {
+            revision: current.revision,
+            takeover: current.takeover.clone(),
+            objects: current.objects.clone(),
+            tokens,
+        }
     }
 
     fn file_warning(&self) -> Option<String> {
         let (ConfigFile { name, digest, .. }, Takeover { file, applied }) =
             (&self.file, self.current.read().takeover.clone()?);
-        (*digest != file && Some(digest) != applied.as_ref()).then(|| {
+        // The file of a node that only joins has no objects.
+        let only_joins = self.node.is_some() && *digest == Edits::default().digest();
+        (!only_joins && *digest != file && Some(digest) != applied.as_ref()).then(|| {
             format!("{name} has been edited, but the stored state rules, as it was changed over REST; to use the file alone, run `gsehub ctl apply {name}`, first with --dry-run")
         })
     }
@@ -153,12 +187,28 @@ impl App {
             return Ok(());
         }
         let (token, shown) = (tokens::generate()?, self.settings.state_dir.join(FIRST_TOKEN_FILE));
-        write_whole(&self.folder, FIRST_TOKEN_FILE, format!("{token}\n").as_bytes())
-            .with_context(|| format!("cannot write {}", shown.display()))?;
         let author =
             Author { who: "gsehub".into(), from: String::new(), request: "start with no admin".into() };
-        writer::change_token(self, &author, "first", Some(Token::admin("first", Hash::of(&token))), |_| {
-            Ok(())
+        let made = writer::change_token(
+            self,
+            &author,
+            "first",
+            Some(Token::admin("first", Hash::of(&token))),
+            |_| {
+                // Another node may have been quicker.
+                (self.tokens.read().admins() == 0)
+                    .then_some(())
+                    .ok_or(problem::Problem::conflict("there is an admin"))?;
+                let written = write_whole(&self.folder, FIRST_TOKEN_FILE, format!("{token}\n").as_bytes());
+                written.map_err(|error| {
+                    problem::Problem::unavailable(format!("cannot write {}: {error}", shown.display()))
+                })
+            },
+        );
+        made.inspect_err(|problem| {
+            if problem.status == 409 {
+                let _ = std::fs::remove_file(self.folder.join(FIRST_TOKEN_FILE));
+            }
         })?;
         tracing::warn!(
             "an admin's token has been made, in {}; keep it elsewhere, and delete that file",
@@ -171,8 +221,9 @@ impl App {
 /// For our user alone.
 fn write_whole(folder: &Path, name: &str, bytes: &[u8]) -> std::io::Result<()> {
     // A process that was killed may have left one.
-    let _ = std::fs::remove_file(folder.join(".draft"));
-    let mut draft = tempfile::Builder::new().prefix(".draft").rand_bytes(0).tempfile_in(folder)?;
+    let prefix = format!(".draft-{name}");
+    let _ = std::fs::remove_file(folder.join(&prefix));
+    let mut draft = tempfile::Builder::new().prefix(&prefix).rand_bytes(0).tempfile_in(folder)?;
     draft.write_all(bytes)?;
     draft.as_file().sync_all()?;
     draft.persist(folder.join(name)).map(drop).map_err(|failure| failure.error)

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use gsehub_runtime::stats::{Stats, TerminalStats};
 use gsehub_runtime::{Command, Error, Explanation, Question, Reply};
@@ -15,7 +15,11 @@ use super::protocol::{self, Answer, Request};
 /// For the requests that are ahead.
 const PATIENCE: Duration = Duration::from_secs(20);
 
-pub struct Plane(Mutex<UnixStream>);
+pub struct Plane {
+    socket: Mutex<UnixStream>,
+    /// Of the request that is out.
+    asked_at: Mutex<Option<Instant>>,
+}
 
 /// Asks a command, and takes out the reply that it gets.
 macro_rules! ask {
@@ -32,14 +36,24 @@ pub(super) use ask;
 
 impl Plane {
     pub fn new(socket: UnixStream) -> Self {
-        Self(Mutex::new(socket))
+        Self { socket: Mutex::new(socket), asked_at: Mutex::default() }
+    }
+
+    /// For how long an answer has been awaited.
+    pub fn silence(&self) -> Duration {
+        self.asked_at.lock().map_or(Duration::ZERO, |at| at.elapsed())
     }
 
     /// Ends this process if the data plane has gone.
     pub fn request(&self, request: &Request<impl Serialize>) -> Result<Reply, Problem> {
-        let socket =
-            self.0.try_lock_for(PATIENCE).ok_or(Problem::unavailable("the data plane does not answer"))?;
-        match protocol::send(&*socket, request).and_then(|()| protocol::receive::<Answer>(&*socket)) {
+        let socket = self
+            .socket
+            .try_lock_for(PATIENCE)
+            .ok_or(Problem::unavailable("the data plane does not answer"))?;
+        *self.asked_at.lock() = Some(Instant::now());
+        let answer = protocol::send(&*socket, request).and_then(|()| protocol::receive::<Answer>(&*socket));
+        *self.asked_at.lock() = None;
+        match answer {
             Ok(Ok(reply)) => Ok(reply),
             Ok(Err(Error::Refused(finding))) => Err(finding.into()),
             Ok(Err(error)) => Err(Problem::unavailable(error.to_string())),

@@ -13,6 +13,8 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use super::Settings;
+use super::cluster::Cluster;
+use super::store::Takeover;
 use super::tokens::Hash;
 
 const MAX_LEN: u64 = 1 << 30;
@@ -22,6 +24,7 @@ pub struct Setup {
     /// [`Command::VERSION`].
     pub version: u32,
     pub settings: Settings,
+    pub cluster: Option<Cluster>,
     /// Of the token in the environment.
     pub admin: Option<Hash>,
     pub file: ConfigFile,
@@ -41,6 +44,12 @@ pub struct ConfigFile {
     pub digest: String,
 }
 
+impl ConfigFile {
+    pub fn takeover(&self) -> Takeover {
+        Takeover { file: self.digest.clone(), applied: None }
+    }
+}
+
 /// `C` is anything that is written as a [`Change`] is.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -57,6 +66,11 @@ pub enum Request<C = Change> {
     Prepare(Vec<C>),
     Commit {
         tag: String,
+    },
+    /// It is to have exactly these.
+    Replace {
+        tag: String,
+        objects: C,
     },
     /// Someone has used the interface.
     Watched,

@@ -51,7 +51,7 @@ pub struct Supervisor {
     pub has_changed: bool,
 }
 
-fn config_file(config: &Config) -> anyhow::Result<ConfigFile> {
+pub(super) fn config_file(config: &Config) -> anyhow::Result<ConfigFile> {
     let document = Document::parse(&config.to_json()?)?;
     let edits = document.edits(|_, _, object| object)?;
     Ok(ConfigFile {
@@ -74,6 +74,7 @@ impl Supervisor {
         let setup = Setup {
             version: Command::VERSION,
             settings: settings.clone(),
+            cluster: config.clustered().cloned(),
             admin: admin_token.map(Hash::of),
             file: config_file(config)?,
             running: None,
@@ -159,6 +160,12 @@ impl Supervisor {
             }
             Request::Commit { tag } => {
                 let reply = hub.execute(Command::Commit)?;
+                (self.shared.lock().setup.running, self.has_changed) = (Some(tag), true);
+                Ok(reply)
+            }
+            Request::Replace { tag, mut objects } => {
+                self.resolve_files(&mut objects);
+                let reply = hub.execute(Command::Replace { objects: objects.into() })?;
                 (self.shared.lock().setup.running, self.has_changed) = (Some(tag), true);
                 Ok(reply)
             }

@@ -81,6 +81,14 @@ impl Tokens {
             .map(|token| token.grant.clone())
     }
 
+    /// `None` deletes.
+    pub fn set(&mut self, name: String, token: Option<Token>) {
+        match token {
+            Some(token) => self.stored.insert(name, token),
+            None => self.stored.remove(&name),
+        };
+    }
+
     pub fn admins(&self) -> usize {
         self.iter().filter(|token| token.grant.role == Role::Admin).count()
     }

@@ -1,11 +1,12 @@
 //! The one thread that changes the configuration. Requests that wait together share a transaction.
 //!
 //! A change is judged by the data plane, stored, made, and only then acknowledged.
+//! In a cluster it is planned and judged again if another node has been quicker.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, Sender};
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 use axum::http::StatusCode;
 use gsehub_runtime::{Finding, Reply};
@@ -13,13 +14,15 @@ use gsehub_runtime::{Finding, Reply};
 use super::objects::{Edits, Kind, Objects};
 use super::problem::Problem;
 use super::protocol::Request;
-use super::store::{Revision, Takeover, Transaction};
+use super::store::{Overtaken, Revision, Transaction, Unreachable};
 use super::tokens::Token;
 use super::{App, Current};
 
 const BATCH: usize = 256;
 /// The changes that an entry of the audit log names.
 const LISTED: usize = 20;
+/// For a change to get ahead of those of other nodes.
+const PERSISTENCE: Duration = Duration::from_secs(30);
 
 /// Who asks, and for what.
 #[derive(Debug, Clone)]
@@ -65,10 +68,12 @@ struct Batch {
     jobs: Vec<(Job, Edits)>,
     touched: BTreeSet<(Kind, String)>,
     applied_digest: Option<String>,
+    /// To be planned again.
+    overtaken: Vec<Job>,
 }
 
 impl Author {
-    fn revision(
+    pub fn revision(
         &self,
         revision: u64,
         changes: impl Iterator<Item = String>,
@@ -90,13 +95,39 @@ pub fn action(before: bool, after: bool) -> &'static str {
 
 pub fn run(app: &App, jobs: &Receiver<Job>) {
     while let Ok(first) = jobs.recv() {
-        let _turn = app.writing.lock();
-        let mut batch = Batch::default();
-        for job in [first].into_iter().chain(jobs.try_iter().take(BATCH)) {
-            batch.add(app, job);
+        let mut waiting = Vec::from_iter([first].into_iter().chain(jobs.try_iter().take(BATCH)));
+        let outcome = in_turn(app, || {
+            let mut batch = Batch::default();
+            waiting.drain(..).for_each(|job| batch.add(app, job));
+            batch.flush(app);
+            waiting = batch.overtaken;
+            if waiting.is_empty() { Ok(()) } else { Err(overtaken()) }
+        });
+        if let Err(problem) = outcome {
+            waiting.into_iter().for_each(|job| drop(job.done.send(Err(problem.clone()))));
         }
-        batch.flush(app);
     }
+}
+
+fn overtaken() -> Problem {
+    Problem::unavailable(Overtaken.to_string())
+}
+
+/// Does `work` alone, on the latest configuration, and again for as long as it is overtaken.
+pub fn in_turn(app: &App, mut work: impl FnMut() -> Result<(), Problem>) -> Result<(), Problem> {
+    let (_turn, started) = (app.writing.lock(), Instant::now());
+    let outcome = loop {
+        let outcome = app
+            .node
+            .as_ref()
+            .map_or(Ok(()), |node| super::cluster::catch_up(app, node))
+            .and_then(|()| work());
+        if outcome != Err(overtaken()) || started.elapsed() > PERSISTENCE {
+            break outcome;
+        }
+    };
+    app.store.lock().end_turn(&|| app.stored());
+    outcome
 }
 
 impl Batch {
@@ -111,7 +142,7 @@ impl Batch {
             edits.0.keys().any(|(kind, _)| matches!(kind, Kind::Carriers | Kind::Receivers | Kind::Classes));
         let goes_alone = is_structural || job.scope != Scope::Some || job.is_dry_run;
         if !self.jobs.is_empty() && (goes_alone || edits.0.keys().any(|key| self.touched.contains(key))) {
-            std::mem::take(self).flush(app);
+            self.flush(app);
             return self.add(app, job);
         }
         self.applied_digest = (job.scope == Scope::Whole).then(|| edits.digest());
@@ -119,20 +150,28 @@ impl Batch {
         self.touched.extend(edits.0.keys().take_while(|_| !goes_alone).cloned());
         self.jobs.push((job, edits));
         if goes_alone {
-            std::mem::take(self).flush(app);
+            self.flush(app);
         }
     }
 
-    fn flush(self, app: &App) {
+    fn flush(&mut self, app: &App) {
         if self.jobs.is_empty() {
             return;
         }
         app.is_changing.store(true, Ordering::Relaxed);
-        let (jobs, edits): (Vec<Job>, Vec<Edits>) = self.jobs.into_iter().unzip();
-        let outcomes = make(app, &jobs, edits, self.applied_digest)
-            .unwrap_or_else(|problem| jobs.iter().map(|_| Err(problem.clone())).collect());
+        let (jobs, edits): (Vec<Job>, Vec<Edits>) = self.jobs.drain(..).unzip();
+        let outcomes = make(app, &jobs, edits, self.applied_digest.take());
         app.is_changing.store(false, Ordering::Relaxed);
-        jobs.iter().zip(outcomes).for_each(|(job, outcome)| drop(job.done.send(outcome)));
+        // A change of carriers goes alone, and so notes none that it has touched.
+        if let Some(node) = app.node.as_ref().filter(|_| self.touched.is_empty()) {
+            node.carriers_have_changed.store(true, Ordering::Relaxed);
+        }
+        self.touched.clear();
+        match outcomes {
+            Ok(outcomes) => jobs.iter().zip(outcomes).for_each(|(job, outcome)| drop(job.done.send(outcome))),
+            Err(problem) if problem == overtaken() => self.overtaken.extend(jobs),
+            Err(problem) => jobs.iter().for_each(|job| drop(job.done.send(Err(problem.clone())))),
+        }
     }
 }
 
@@ -179,8 +218,7 @@ fn make(
     let is_heeded =
         applied.is_some() && current.takeover.is_some() && !jobs[0].is_dry_run && outcomes[0].is_ok();
     if revision > current.revision || is_heeded {
-        let mut takeover =
-            current.takeover.clone().unwrap_or(Takeover { file: app.file.digest.clone(), applied: None });
+        let mut takeover = current.takeover.clone().unwrap_or_else(|| app.file.takeover());
         takeover.applied = applied.or(takeover.applied);
         transaction.takeover = Some(takeover).filter(|takeover| current.takeover.as_ref() != Some(takeover));
         let undo = current.objects.undo_for(&transaction.edits);
@@ -222,13 +260,22 @@ fn store_and_make(app: &App, transaction: Transaction, undo: Edits, revision: u6
     Err(problem)
 }
 
-fn commit(app: &App, transaction: &Transaction) -> Result<(), Problem> {
-    app.store.lock().commit(transaction).map_err(|error| {
-        tracing::error!("cannot store a change: {error:#}");
-        Problem::new(
+fn stored_badly(error: &anyhow::Error) -> Problem {
+    match error.is::<Overtaken>() || error.is::<Unreachable>() {
+        true => Problem::unavailable(error.to_string()),
+        false => Problem::new(
             StatusCode::INSUFFICIENT_STORAGE,
             format!("the change cannot be stored, and was not made: {error:#}"),
-        )
+        ),
+    }
+}
+
+fn commit(app: &App, transaction: &Transaction) -> Result<(), Problem> {
+    app.store.lock().commit(transaction).map_err(|error| {
+        if !error.is::<Overtaken>() {
+            tracing::error!("cannot store a change: {error:#}");
+        }
+        stored_badly(&error)
     })?;
     for (Revision { revision, who, from, request, changes, change_count, .. }, _) in &transaction.revisions {
         tracing::info!(revision, ?who, from, ?request, ?changes, change_count, "changed");
@@ -242,23 +289,25 @@ pub fn change_token(
     author: &Author,
     name: &str,
     token: Option<Token>,
-    check: impl FnOnce(&Current) -> Result<(), Problem>,
+    check: impl Fn(&Current) -> Result<(), Problem>,
 ) -> Result<(), Problem> {
-    let _turn = app.writing.lock();
-    check(&app.current.read())?;
-    let change = format!("{} tokens.{name}", action(token.is_none(), token.is_some()));
-    let revision = app.current.read().revision + 1;
-    let revisions = vec![(author.revision(revision, [change].into_iter(), 1), Edits::default())];
-    commit(
-        app,
-        &Transaction { revisions, tokens: [(name.into(), token.clone())].into(), ..Transaction::default() },
-    )?;
-    app.current.write().revision = revision;
-    match token {
-        Some(token) => app.tokens.write().stored.insert(name.into(), token),
-        None => app.tokens.write().stored.remove(name),
-    };
-    Ok(())
+    in_turn(app, || {
+        check(&app.current.read())?;
+        let change = format!("{} tokens.{name}", action(token.is_none(), token.is_some()));
+        let revision = app.current.read().revision + 1;
+        let revisions = vec![(author.revision(revision, [change].into_iter(), 1), Edits::default())];
+        commit(
+            app,
+            &Transaction {
+                revisions,
+                tokens: [(name.into(), token.clone())].into(),
+                ..Transaction::default()
+            },
+        )?;
+        app.current.write().revision = revision;
+        app.tokens.write().set(name.into(), token.clone());
+        Ok(())
+    })
 }
 
 /// A fault in an object that the request did not put is a conflict with what it did.

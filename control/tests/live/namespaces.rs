@@ -55,15 +55,19 @@ impl Namespace {
         self.run(&format!("ip link add {name} up type bridge mcast_snooping 0; for link in {}; do ip link set $link master {name} up; done", members.join(" ")));
     }
 
+    /// Moves this thread, and those that it starts from now on.
+    pub fn enter(&self) {
+        let handle = File::open(format!("/run/netns/{}", self.name)).unwrap();
+        move_into_link_name_space(handle.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+    }
+
     /// Sockets that `work` opens stay in the namespace.
     pub fn inside<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
-        let handle = File::open(format!("/run/netns/{}", self.name)).unwrap();
-        let enter = || {
-            move_into_link_name_space(handle.as_fd(), Some(LinkNameSpaceType::Network))
-                .map(|()| work())
-                .unwrap()
+        let within = || {
+            self.enter();
+            work()
         };
-        std::thread::scope(|scope| scope.spawn(enter).join().unwrap())
+        std::thread::scope(|scope| scope.spawn(within).join().unwrap())
     }
 
     /// Returns once the workers turn.

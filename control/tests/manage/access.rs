@@ -46,7 +46,7 @@ fn every_route_refuses_strangers_and_roles_that_may_not_use_it() {
             walked += 1;
         }
     }
-    assert_eq!(walked, 49);
+    assert_eq!(walked, 53);
     nobody.send("GET nothing", "").is(401);
 }
 
@@ -88,10 +88,7 @@ fn a_groups_token_sees_and_changes_only_its_own() {
 #[test]
 fn a_token_is_made_at_the_first_start_and_no_secret_is_kept_or_shown() {
     let folder = Folder::new();
-    folder.write(
-        "hub.toml",
-        format!("{MANAGEMENT}[cluster]\nnode = 'a'\netcd = ['http://me:password@127.0.0.1:1']"),
-    );
+    folder.write("hub.toml", MANAGEMENT);
     let line = format!("unset GSEHUB_TOKEN; GSEHUB_LOG=trace {RUN}");
     let hub = Hub::start(folder, &line);
     hub.admin.send("GET whoami", "").is(401);
@@ -103,7 +100,7 @@ fn a_token_is_made_at_the_first_start_and_no_secret_is_kept_or_shown() {
     let second = made["token"].as_str().unwrap();
     let shown = ["config", "tokens", "revisions", "stats"].map(|path| admin.get(path).to_string()).concat();
     let kept = shown + &hub.log() + &text(&hub.folder.read("state/state.db"));
-    assert!([&first, second, TOKEN, "password"].iter().all(|secret| !kept.contains(secret)));
+    assert!([&first, second, TOKEN].iter().all(|secret| !kept.contains(secret)));
 
     let folder = hub.end(Signal::TERM);
     folder

@@ -143,6 +143,8 @@ fn an_operator_watches_and_provisions_a_hub_in_a_browser() {
     browser
         .wait_for("document.querySelectorAll('path.line').length == 3 && !location.href.includes('token')");
 
+    browser.click("", "Nodes");
+    browser.shows(&["in no cluster"]);
     browser.click("", "Plans");
     browser.click("", "Add a plan");
     [("name", "gold"), ("cir", "2 Mbit/s"), ("weight", "3")]

@@ -84,6 +84,11 @@ impl Client {
         Self { headers: others.chain([(name, value.into())]).collect(), ..self.clone() }
     }
 
+    #[allow(dead_code, reason = "only clusters have another")]
+    pub fn at(&self, hub: &Hub) -> Self {
+        Self { url: hub.admin.url.clone(), ..self.clone() }
+    }
+
     pub fn with_token(&self, token: &str) -> Self {
         self.with("Authorization", &format!("Bearer {token}"))
     }

@@ -14,8 +14,8 @@ mod worker;
 pub use hub::dpdk_backend::{DESCRIPTORS, has_huge_pages, start_dpdk};
 pub use hub::stats;
 pub use hub::{
-    Capture, Captured, Command, Crank, Error, Event, Explanation, Hub, LinkSample, Question, Reply, Sight,
-    What, allowed_cores, read_key, worker_cores,
+    Capture, Captured, Command, Crank, Duty, Error, Event, Explanation, Hub, LinkSample, Posture, Question,
+    Reply, Sight, Standing, What, allowed_cores, read_key, worker_cores,
 };
 #[cfg(feature = "dpdk")]
 pub use io::patchbay::{Cable, Patchbay, Plug};

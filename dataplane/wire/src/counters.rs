@@ -116,6 +116,7 @@ counted! {
         TxFull "tx_full" "The port or socket did not take the packet: it is down, or slower than the traffic.",
         OutputDown "output_down" "The carrier has no `output`, or its socket is not connected or refused the frame.",
         Shutdown "shutdown" "The packet arrived during shutdown, or was still queued when the drain time ran out.",
+        Standby "standby" "In a cluster, the carrier does not run on this node now. Its idle frames count too.",
     }
 }
 
@@ -133,6 +134,7 @@ impl DropReason {
                 | OtherMac
                 | Unhandled
                 | QueueDelay
+                | Standby
         )
     }
 }

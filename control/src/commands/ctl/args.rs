@@ -6,6 +6,7 @@ use clap::Subcommand;
 
 use super::client::Connection;
 use crate::manage::Kind;
+use crate::manage::cluster::Destination;
 use crate::manage::tokens::Role;
 
 #[derive(Debug, clap::Args)]
@@ -143,6 +144,26 @@ pub enum Action {
         /// End after this long
         #[arg(long, value_name = "N", default_value = "10")]
         seconds: f64,
+    },
+    /// List the nodes of the cluster, and where each carrier runs
+    Nodes,
+    /// Hand a node's carriers over, after emptying their queues, and give it no more until `resume`
+    Drain {
+        node: String,
+        /// Fail if it still sends after this long
+        #[arg(long, value_name = "N", default_value = "30", value_parser = crate::cli::seconds)]
+        seconds: std::time::Duration,
+    },
+    /// Let a node have carriers again
+    Resume { node: String },
+    /// Forget a node that is down
+    Forget { node: String },
+    /// Copy the objects and tokens from the embedded store to etcd, or back. It needs -c, and no running hub
+    Move {
+        to: Destination,
+        /// Even if etcd has a configuration
+        #[arg(long)]
+        replace: bool,
     },
     /// List, make and delete tokens
     #[command(subcommand, alias = "token")]

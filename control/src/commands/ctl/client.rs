@@ -23,7 +23,7 @@ pub struct Connection {
     url: Option<String>,
     /// A hub's configuration, for its address and its token
     #[arg(short, long, value_name = "FILE", global = true)]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
     /// Holds the token, in place of GSEHUB_TOKEN
     #[arg(long, value_name = "FILE", global = true)]
     token_file: Option<PathBuf>,

@@ -11,6 +11,7 @@ pub use args::Args;
 use std::collections::HashSet;
 use std::fmt;
 use std::io::{BufRead, BufReader, Read, Write};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use gsehub_runtime::stats::ReportStats;
@@ -19,8 +20,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use ureq::http::Method;
 
-use crate::config::printable;
+use crate::config::{Config, printable};
 use crate::manage::Kind;
+use crate::manage::cluster::move_configuration;
 use crate::manage::problem::Problem;
 use crate::output::{Output, is_standard_output};
 use crate::report::Printer;
@@ -63,7 +65,19 @@ impl Many {
 }
 
 pub fn run(args: &Args, printer: Printer) -> anyhow::Result<()> {
+    if let Action::Move { to, replace } = args.action {
+        let path = args
+            .connection
+            .config
+            .as_deref()
+            .context("give -c the hub's configuration, which names both stores")?;
+        return printer.print(&move_configuration(&Config::load(path)?, to, replace)?);
+    }
     let client = Client::new(&args.connection)?;
+    let nodes = || anyhow::Ok(Report::new(client.json(Ask::get("nodes"))?, show::nodes));
+    let change_node = |method, node: &str, tail: &str| {
+        client.json(Ask::new(method, &format!("nodes/{}{tail}", escaped(node))))
+    };
     let keys = |ask| anyhow::Ok(Report::new(client.json(ask)?, show::keys));
     let report = match &args.action {
         Action::List { kind, search, carrier, group, plan, stale, limit } => {
@@ -177,6 +191,13 @@ pub fn run(args: &Args, printer: Printer) -> anyhow::Result<()> {
                 file,
             );
         }
+        Action::Nodes => nodes()?,
+        Action::Drain { node, seconds } => {
+            change_node(Method::PUT, node, "/drain").and_then(|_| once_drained(node, *seconds, nodes))?
+        }
+        Action::Resume { node } => change_node(Method::DELETE, node, "/drain").and_then(|_| nodes())?,
+        Action::Forget { node } => change_node(Method::DELETE, node, "").and_then(|_| nodes())?,
+        Action::Move { .. } => unreachable!("it needs no client"),
         Action::Tokens(Tokens::List) => Report::new(client.json(Ask::get("tokens"))?, show::tokens),
         Action::Tokens(Tokens::Create { name, role, group }) => {
             let made = client.json(
@@ -199,6 +220,31 @@ pub fn run(args: &Args, printer: Printer) -> anyhow::Result<()> {
         }
     };
     printer.print(&report)
+}
+
+/// Waits until other nodes send all that this one has.
+fn once_drained(
+    node: &str,
+    patience: Duration,
+    nodes: impl Fn() -> anyhow::Result<Report>,
+) -> anyhow::Result<Report> {
+    let (started, mut leaving) = (Instant::now(), HashSet::new());
+    loop {
+        let report = nodes()?;
+        let own = report.json["items"].as_array().into_iter().flatten().find(|item| item["name"] == node);
+        let own: Vec<String> = own.map_or(Ok(Vec::new()), |own| Vec::deserialize(&own["carriers"]))?;
+        leaving.extend(own.iter().cloned());
+        if own.is_empty()
+            && leaving.iter().all(|carrier| report.json["carriers"].get(carrier) != Some(&Value::Null))
+        {
+            return Ok(report);
+        }
+        ensure!(
+            started.elapsed() < patience,
+            "no other node has taken all carriers of {node:?}; does keepalived run there?\n{report}"
+        );
+        std::thread::sleep(Duration::from_millis(20));
+    }
 }
 
 /// Follows the pages, and joins them into one.

@@ -43,6 +43,26 @@ fn table(list: &Value, names: usize, pointers: &[&'static str]) -> String {
     Table { title: "", header: &header, names, rows: rows.collect() }.to_string()
 }
 
+pub fn nodes(nodes: &Value) -> String {
+    if nodes["node"].is_null() {
+        return "This hub is in no cluster.\n".into();
+    }
+    let mut text = table(
+        &nodes["items"],
+        6,
+        &["/name", "/role", "/pair", "/carriers", "/standby_for", "/version", "/revision"],
+    );
+    for (carrier, _) in nodes["carriers"].as_object().into_iter().flatten().filter(|(_, node)| node.is_null())
+    {
+        let _ = writeln!(text, "No node sends {}.", printable(carrier));
+    }
+    if nodes["has_quorum"] != true {
+        let _ =
+            writeln!(text, "{} has lost etcd, so the others are as it last saw them.", cell(&nodes["node"]));
+    }
+    text
+}
+
 pub fn list(kind: Kind, page: &Value) -> String {
     let (names, pointers): (usize, &[&str]) = match kind {
         Kind::Terminals => (

@@ -7,6 +7,7 @@ mod call;
 mod capture;
 mod config;
 mod links;
+mod nodes;
 mod objects;
 mod openapi;
 mod pages;

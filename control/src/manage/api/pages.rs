@@ -15,7 +15,7 @@ macro_rules! page {
 }
 
 /// The path, the name and the text of each.
-pub const FILES: [(&str, &str, &str); 15] = [
+pub const FILES: [(&str, &str, &str); 16] = [
     page!("/", "index.html"),
     page!("/docs", "docs.html"),
     page!("style.css"),
@@ -28,6 +28,7 @@ pub const FILES: [(&str, &str, &str); 15] = [
     page!("list.js"),
     page!("log.js"),
     page!("main.js"),
+    page!("nodes.js"),
     page!("overview.js"),
     page!("plans.js"),
     page!("terminals.js"),

@@ -10,7 +10,8 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use super::access::Access::{self, Admin, AnyToken, Open, Readers, Writers};
 use super::call::{Answer, Call};
 use super::openapi::{Configuration, Patch};
-use super::{capture, config, links, objects, openapi, pages, tokens, watch};
+use super::{capture, config, links, nodes, objects, openapi, pages, tokens, watch};
+use crate::manage::cluster::Nodes;
 use crate::manage::monitor::Overview;
 use crate::manage::objects::Kind;
 use crate::manage::tokens::Grant;
@@ -163,6 +164,15 @@ pub(super) fn all() -> Vec<Route> {
             .query::<Question>().gives::<Explanation>(),
         route(Method::GET, "capture", Admin, "Capture packets, frames or drops", capture::start)
             .query::<capture::CaptureQuery>().gives_other("application/x-pcapng"),
+
+        route(Method::GET, "nodes", Readers, "List the nodes of the cluster, and where each carrier runs", nodes::list)
+            .gives::<Nodes>(),
+        route(Method::PUT, "nodes/{name}/drain", Admin, "Start to hand a node's carriers over, and give it no more", nodes::drain)
+            .status(&[204]),
+        route(Method::DELETE, "nodes/{name}/drain", Admin, "Let a node have carriers again", nodes::resume)
+            .status(&[204]),
+        route(Method::DELETE, "nodes/{name}", Admin, "Forget a node that is down", nodes::forget)
+            .status(&[204]),
 
         route(Method::GET, "whoami", AnyToken, "Read what this token allows", tokens::own)
             .gives::<Grant>(),

@@ -83,6 +83,7 @@ pub fn metrics(call: &Call) -> Answer {
             let page = Bytes::from(metrics::render(&Snapshot {
                 stats,
                 revision,
+                nodes: app.nodes(),
                 is_ready: app.unreadiness().is_empty(),
             }));
             let slow = started.elapsed().saturating_sub(Duration::from_millis(20));

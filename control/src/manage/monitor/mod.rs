@@ -98,10 +98,13 @@ pub(super) fn run(app: &App) {
             app.monitor.histories.write().add(unix_seconds(), links);
         }
         if revision != saved_revision && is_due(&mut saved, 3 * period - 2 * SAMPLE) {
-            let objects = app.current.read().objects.to_edits();
-            let written = serde_json::to_vec(&objects)
+            let stored = app.stored();
+            let written = serde_json::to_vec(&stored.objects.to_edits())
                 .map_err(Into::into)
-                .and_then(|json| super::write_whole(&app.folder, LAST_GOOD, &json));
+                .and_then(|json| super::write_whole(&app.folder, LAST_GOOD, &json))
+                .and_then(|()| {
+                    app.node.as_ref().map_or(Ok(()), |_| super::cluster::write_cache(&app.folder, stored))
+                });
             saved_revision = revision.filter(|_| written.is_ok());
         }
     }
@@ -112,13 +115,15 @@ pub(super) fn sample(app: &App) {
         let _ = app.plane.request(&Request::<()>::Watched);
     }
     let Ok(stats) = app.plane.stats(false) else { return };
+    let of_cluster = app.node.as_ref().map(|node| node.alarms()).unwrap_or_default();
     let mut watch = app.monitor.watch.lock();
     let Watch { samples, sampled_at, series, alarms } = &mut *watch;
     samples.back().into_iter().for_each(|before| series.add(unix_seconds(), before, &stats));
     *sampled_at = Some(Instant::now());
     let before = std::mem::replace(
         alarms,
-        overview::alarms(samples.iter().rev().take(3).next_back().unwrap_or(&stats), &stats),
+        [overview::alarms(samples.iter().rev().take(3).next_back().unwrap_or(&stats), &stats), of_cluster]
+            .concat(),
     );
     samples.push_back(stats);
     if samples.len() > WINDOW + 1 {

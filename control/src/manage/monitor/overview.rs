@@ -90,7 +90,7 @@ fn rounded(value: f64) -> f64 {
 }
 
 impl Alarm {
-    pub(super) fn new(kind: &str, subject: &str, detail: String) -> Self {
+    pub(in crate::manage) fn new(kind: &str, subject: &str, detail: String) -> Self {
         Self { kind: kind.into(), subject: subject.into(), detail }
     }
 }

@@ -7,17 +7,15 @@ use anyhow::{Context, anyhow, bail, ensure};
 use rusqlite::{Connection, ErrorCode, OpenFlags, Row, params};
 use serde_json::value::RawValue;
 
-use super::{LAST_GOOD, Revision, Store, Stored, Transaction};
+use super::{AUDITED, LAST_GOOD, Revision, Store, Stored, Transaction, UNDOABLE};
 use crate::manage::objects::{Edits, Kind, Object};
 
 pub const DATABASE: &str = "state.db";
 const FORMAT: u32 = 1;
 /// "GSEH".
 const APPLICATION: u32 = 0x4753_4548;
-/// The revisions that can be undone, the bytes that may take, and the entries of the audit log.
-const UNDOABLE: u64 = 1000;
+/// That the revisions which can be undone may take.
 const UNDO_BYTES: u64 = 256 << 20;
-const AUDITED: u64 = 100_000;
 
 const TOKENS: &str = "tokens";
 const TAKEOVER: &str = "takeover";

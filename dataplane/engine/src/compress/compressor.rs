@@ -81,6 +81,11 @@ impl<V> Flows<V> {
         }
     }
 
+    fn clear(&mut self) {
+        self.contexts.clear();
+        self.by_hash.clear();
+    }
+
     #[inline(always)]
     fn find(&self, hash: u64, is_own: impl Fn(&V) -> bool) -> Option<usize> {
         self.by_hash.find(
@@ -199,6 +204,12 @@ impl Compressor {
         let timeout = self.config.agreement.timeout;
         let contexts = self.rohc.contexts.active(now, timeout) + self.hcfb.contexts.active(now, timeout);
         CompressionCounters { contexts, ..self.counters }
+    }
+
+    /// Each flow starts again, with its whole header.
+    pub fn forget(&mut self) {
+        self.rohc.clear();
+        self.hcfb.clear();
     }
 
     /// Goes on with the counters of `old` and, if `keeps_channels` and the two are set alike, with its contexts.

@@ -80,6 +80,12 @@ impl<V> Contexts<V> {
         now.saturating_sub(self.slots[place].used_at) >= time
     }
 
+    pub fn clear(&mut self) {
+        self.slots.clear();
+        self.values.clear();
+        self.by_key.clear();
+    }
+
     pub fn is_half_full(&self) -> bool {
         2 * self.slots.len() >= self.capacity
     }

@@ -22,6 +22,11 @@ impl Index {
         Self { buckets, links: Vec::with_capacity(places), multiplier: RandomState::new().hash_one(()) | 1 }
     }
 
+    pub fn clear(&mut self) {
+        self.buckets.fill(END);
+        self.links.clear();
+    }
+
     #[inline(always)]
     fn bucket(&self, hash: u64) -> usize {
         let spread = (hash ^ hash >> 32).wrapping_mul(self.multiplier);

@@ -134,6 +134,11 @@ impl<B> Carrier<B> {
         self.compressor.counters(self.now)
     }
 
+    /// Those of header compression.
+    pub fn forget_contexts(&mut self) {
+        self.compressor.forget();
+    }
+
     pub fn counters_of(&self, id: TerminalId) -> TerminalCounters {
         self.terminals
             .get(id.index())

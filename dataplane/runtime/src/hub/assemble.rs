@@ -1,5 +1,6 @@
 //! Opens what a layout calls for, and deals it out to the workers.
 
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,6 +11,7 @@ use parking_lot::Mutex;
 use rtrb::RingBuffer;
 use rustix::thread::{CpuSet, sched_getaffinity};
 
+use super::failover::{Failover, Probe, Sentry};
 use super::fittings::Fittings;
 use super::links::Links;
 use super::threads::{Ticker, WorkerThread};
@@ -19,7 +21,7 @@ use crate::io::tuntap::TunTap;
 use crate::io::{Link, Pool, PoolSize, is_jumbo};
 use crate::layout::{Directory, Finding, Layout, Place, PortId, WorkerId};
 use crate::spec::{Change, DeviceName, Spec};
-use crate::worker::{HELD, Idle, Order, Outlet, Parts, SLUMBER, Worker};
+use crate::worker::{Fence, HELD, Idle, Order, Outlet, Parts, SLUMBER, Worker};
 
 /// The packets that one worker may have on their way to another.
 const RING: usize = 2048;
@@ -29,7 +31,7 @@ pub const DESCRIPTORS: u16 = 1024;
 const DOZE: Duration = Duration::from_micros(100);
 
 #[cfg(feature = "dpdk")]
-pub type Plugs = std::collections::BTreeMap<String, crate::Plug>;
+pub type Plugs = BTreeMap<String, crate::Plug>;
 #[cfg(not(feature = "dpdk"))]
 pub type Plugs = [(); 0];
 
@@ -47,6 +49,20 @@ impl Machine {
         #[cfg(feature = "dpdk")]
         let in_use = in_use + self.dpdk.buffers_in_use();
         in_use
+    }
+
+    /// By port. They keep the devices open.
+    fn probes(&self) -> BTreeMap<usize, Probe> {
+        #[cfg(feature = "dpdk")]
+        return self
+            .dpdk
+            .ports
+            .clone()
+            .into_iter()
+            .map(|(index, port)| (index, Box::new(move || port.status().link_up) as Probe))
+            .collect();
+        #[cfg(not(feature = "dpdk"))]
+        BTreeMap::new()
     }
 
     pub fn close_ports(&mut self) {
@@ -169,6 +185,8 @@ impl Assembly<'_> {
         }
 
         let (epoch, mut threads) = (Instant::now(), Vec::new());
+        let fence =
+            spec.failover.as_ref().map(|failover| Arc::new(Fence::new(&layout, failover.advert, epoch)));
         for (index, (outlet, inboxes)) in outlets.into_iter().zip(inboxes).enumerate() {
             let mailbox = links.add_mailbox();
             let idle = match (index < layout.workers.dpdk, layout.workers.count()) {
@@ -176,12 +194,17 @@ impl Assembly<'_> {
                 (false, 1) => Idle::Sleep(SLUMBER),
                 _ => Idle::Sleep(DOZE),
             };
-            let tables = tables.clone();
+            let (tables, fence) = (tables.clone(), fence.clone());
             let make = |control| {
-                Box::new(Worker::new(Parts { tables, outlet, inboxes, mailbox, control, idle, epoch })) as _
+                Box::new(Worker::new(Parts { tables, outlet, inboxes, mailbox, control, fence, idle, epoch }))
+                    as _
             };
             threads.push(WorkerThread::spawn(index, cores[index], spec.workers.watchdog.0, make)?);
         }
+        let sentry = spec.failover.as_ref().zip(fence);
+        let sentry = sentry.map(|(failover, fence)| {
+            Arc::new(Mutex::new(Sentry::new(failover, layout, fence, machine.probes())))
+        });
         let mut core = Core {
             threads,
             directory,
@@ -189,12 +212,17 @@ impl Assembly<'_> {
             links,
             fittings: Fittings::new::<P::Buffer>(),
             capture: None,
+            sentry: sentry.clone(),
+            changes: 0,
             epoch,
         };
         core.apply(&Change::putting(spec.clone()))?;
         core.order_all(|| Order::Start)?;
         let core = Arc::new(Mutex::new(core));
+        let failover =
+            spec.failover.as_ref().zip(sentry).map(|(spec, sentry)| Failover::start(spec, &core, sentry));
         Ok(Hub {
+            failover: failover.transpose()?,
             ticker: Ticker::spawn(core.clone())?,
             core,
             machine,

@@ -28,6 +28,7 @@ impl Core {
     }
 
     pub(super) fn apply(&mut self, change: &Change) -> Result<(), Error> {
+        self.changes += 1;
         if !change.is_structural() {
             let (old, edit) = (self.directory.layout().clone(), self.edit(change)?);
             let Delta { set, removed } = self.directory.settle(edit);
@@ -119,6 +120,7 @@ impl Core {
         opened: Opened,
     ) -> Result<(), Error> {
         let new = self.directory.layout().clone();
+        self.sentry.iter().for_each(|sentry| sentry.lock().set_layout(new.clone()));
         let replaced: BTreeSet<u16> = opened.carriers.iter().map(|&(slot, _)| slot).collect();
         self.links.adapters.retain(|&slot, _| new.carriers.get(slot.into()).is_some());
         for (slot, socket) in opened.carriers {

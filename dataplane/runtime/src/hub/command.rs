@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::stats::{ReportStats, Stats, TerminalStats};
-use super::{Capture, Captured, Event, Explanation, Question};
+use super::{Capture, Captured, Duty, Event, Explanation, Question, Standing};
 use crate::layout::Finding;
 use crate::spec::{Change, TerminalSpec};
 
@@ -62,6 +62,10 @@ pub enum Command {
     /// A capture that is not collected for 5 s ends.
     CollectCapture,
     EndCapture,
+    /// In a cluster: the duty of each [post](crate::spec::CarrierSpec::post) that is not off. Unset, they stay as they are.
+    Assign {
+        duties: Option<BTreeMap<String, Duty>>,
+    },
 }
 
 impl Command {
@@ -87,6 +91,7 @@ pub enum Reply {
     Events(Vec<Event>),
     Explanation(Explanation),
     Captured(Vec<Captured>),
+    Standing(Standing),
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, thiserror::Error)]

@@ -20,7 +20,7 @@ use crate::spec::{DeviceName, DpdkSpec, pci_address};
 #[derive(Default)]
 pub struct Handles {
     pools: BTreeMap<u32, NodePools>,
-    pub ports: BTreeMap<usize, dpdk::Port>,
+    pub ports: BTreeMap<usize, std::sync::Arc<dpdk::Port>>,
 }
 
 impl Handles {
@@ -204,7 +204,7 @@ fn start_port(
 
     let port = &mut assembly.layout.ports[index];
     (port.mac, port.offloads) = (Some(mac), tx_udp_checksum);
-    assembly.machine.dpdk.ports.insert(index, running);
+    assembly.machine.dpdk.ports.insert(index, running.into());
     Ok(queues.into_iter().map(|queue| Box::new(queue) as _).collect())
 }
 

@@ -1,6 +1,7 @@
 //! Takes reports, by datagram and by command, and passes what follows from them to the workers.
 
 use std::collections::{BTreeMap, HashMap};
+use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use gsehub_engine::acm::Adapter;
@@ -11,7 +12,7 @@ use gsehub_wire::report::{Key, Kind, Report};
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::events::Events;
-use super::reporter::{Reporter, key_at, unix_microseconds};
+use super::reporter::{Reporter, key_at, socket_for, unix_microseconds};
 use super::stats::ReportStats;
 use super::{Core, Error};
 use crate::layout::{Directory, Finding, Place};
@@ -44,20 +45,37 @@ struct Gate {
     started: u64,
     /// Of each sender that has been heard within `max_age`.
     latest: HashMap<(Kind, Box<str>), u64>,
+    /// To other nodes. Their gates keep a report from going round.
+    relays: Vec<(UdpSocket, SocketAddr)>,
 }
 
 impl Gate {
-    fn open<'a>(&mut self, datagram: &'a [u8], now: u64) -> Result<Report<'a>, Rejection> {
+    /// `None` for one that we have relayed, and that has come back.
+    fn open<'a>(&mut self, datagram: &'a [u8], now: u64) -> Result<Option<Report<'a>>, Rejection> {
         let report = Report::open(datagram, &self.secret)?;
         if report.time < self.started || report.time.abs_diff(now) > self.max_age {
             return Err(Rejection::Untimely);
         }
         let latest = self.latest.entry((report.kind, report.name.into())).or_default();
-        if report.time <= *latest {
+        if report.time == *latest && !self.relays.is_empty() {
+            return Ok(None);
+        } else if report.time <= *latest {
             return Err(Rejection::Replayed);
         }
         *latest = report.time;
-        Ok(report)
+        // The level of a buffer means something only to the node that fills it.
+        for (socket, to) in self.relays.iter().filter(|_| report.kind == Kind::Link) {
+            let _ = socket.send_to(datagram, to);
+        }
+        Ok(Some(report))
+    }
+
+    /// Passes on one that came by command, as if its terminal had sent it.
+    fn relay(&mut self, kind: Kind, name: &str, value: f64) {
+        if !self.relays.is_empty() {
+            let report = Report { kind, time: unix_microseconds(), value: value as f32, name };
+            let _ = self.open(&report.seal(&self.secret.for_sender(kind, name)), report.time);
+        }
     }
 
     fn forget_the_silent(&mut self, now: u64) {
@@ -70,7 +88,16 @@ impl Gate {
 impl Links {
     pub fn new(spec: &Spec) -> Result<Self, Finding> {
         let gate = spec.reports.as_ref().map(|reports| {
+            let relay = |to: SocketAddr| {
+                let refused = |error| {
+                    Place::new("reports")
+                        .at("relay")
+                        .finding(format!("cannot open a socket for {to}: {error}"))
+                };
+                socket_for(to).map(|socket| (socket, to)).map_err(refused)
+            };
             Ok(Gate {
+                relays: reports.relay.iter().map(|to| relay(to.0)).collect::<Result<_, Finding>>()?,
                 secret: key_at(&reports.secret_file, &Place::new("reports").at("secret_file"))?,
                 max_age: reports.max_age.map_or(Duration::from_secs(30), |age| age.0).as_micros() as u64,
                 started: unix_microseconds(),
@@ -118,6 +145,11 @@ impl Core {
         let mut stats = ReportStats::default();
         for (name, &value) in values {
             let outcome = self.handle_report(kind, name, value);
+            self.links
+                .gate
+                .iter_mut()
+                .filter(|_| outcome.is_ok())
+                .for_each(|gate| gate.relay(kind, name, value));
             stats.count(outcome);
             self.links.stats.count(outcome);
         }
@@ -132,7 +164,7 @@ impl Core {
                 else {
                     break;
                 };
-                let report = gate.open(&letter, unix_now);
+                let Some(report) = gate.open(&letter, unix_now).transpose() else { continue };
                 let outcome = report.and_then(|report| {
                     self.handle_report(
                         report.kind,

@@ -8,6 +8,7 @@ mod command;
 pub(crate) mod dpdk_backend;
 mod events;
 mod explain;
+mod failover;
 mod fittings;
 mod links;
 mod reporter;
@@ -20,6 +21,7 @@ pub use capture::{Capture, Captured, Sight, What};
 pub use command::{Command, Error, LinkSample, Reply};
 pub use events::Event;
 pub use explain::{Explanation, Question};
+pub use failover::{Duty, Posture, Standing};
 pub use reporter::read_key;
 pub use threads::Crank;
 
@@ -35,6 +37,7 @@ use crate::layout::{Directory, Name, Place, Tables, TerminalPlan};
 use crate::spec::{Change, Spec};
 use crate::worker::{Order, Report};
 use assemble::Machine;
+use failover::{Failover, Sentry};
 use fittings::Fittings;
 use links::Links;
 use stats::{Stats, TerminalStats};
@@ -45,6 +48,7 @@ const COUNTED_A_TURN: usize = 256;
 
 /// Dropping it stops the workers at once; [`Hub::stop`] lets them drain first.
 pub struct Hub {
+    failover: Option<Failover>,
     ticker: Ticker,
     /// Not the standard library's mutex, which a stream of commands could keep from the ticker for ever.
     core: Arc<Mutex<Core>>,
@@ -62,6 +66,9 @@ struct Core {
     links: Links,
     fittings: Fittings,
     capture: Option<capture::Running>,
+    sentry: Option<Arc<Mutex<Sentry>>>,
+    /// How many have been made.
+    changes: u64,
     epoch: Instant,
 }
 
@@ -132,6 +139,12 @@ impl Hub {
             Command::StartCapture { capture } => core.start_capture(&capture).map(done),
             Command::CollectCapture => Ok(Reply::Captured(core.collect_capture())),
             Command::EndCapture => core.end_capture().map(done),
+            Command::Assign { duties } => {
+                let mut sentry =
+                    core.sentry.as_ref().ok_or(Error::System("this hub is in no cluster".into()))?.lock();
+                duties.iter().for_each(|duties| sentry.assign(duties));
+                Ok(Reply::Standing(sentry.standing.clone()))
+            }
         }
     }
 
@@ -178,6 +191,8 @@ impl Hub {
             std::thread::sleep(Duration::from_millis(5));
         }
 
+        self.failover = None;
+        self.core.lock().sentry = None;
         self.ticker.stop();
         let mut core = self.core.lock();
         let mut workers = core.threads.iter_mut().map(WorkerThread::stop).collect::<Result<Vec<_>, _>>()?;

@@ -88,7 +88,7 @@ impl Reporter {
     }
 }
 
-fn socket_for(to: SocketAddr) -> io::Result<UdpSocket> {
+pub(super) fn socket_for(to: SocketAddr) -> io::Result<UdpSocket> {
     let traffic_class = u32::from(NETWORK_CONTROL) << 2;
     let socket = if to.is_ipv4() {
         let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;

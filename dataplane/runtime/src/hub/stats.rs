@@ -13,12 +13,11 @@ use gsehub_wire::gse::Label;
 use gsehub_wire::modcod::Modcod;
 use gsehub_wire::net::MacAddr;
 use gsehub_wire::{Drops, Rejection, Rejections, Simd};
-use nix::net::if_::InterfaceFlags;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::failover::kernel::Interfaces;
 use super::{Core, Hub};
-use crate::spec::DeviceName;
 use crate::worker::{CarrierReport, Ledger, PortCounters, Report};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -228,7 +227,7 @@ impl PacketStats {
 
 impl Hub {
     pub(super) fn summarise(&self, core: &Core, report: &Report) -> Stats {
-        let layout = core.directory.layout();
+        let (layout, interfaces) = (core.directory.layout(), std::cell::LazyCell::new(Interfaces::read));
         let ports = layout.ports.iter().zip(&report.ports).enumerate().map(|(index, (port, queues))| {
             let device = self.device_stats(index);
             let sum = |field: fn(&PortCounters) -> u64| queues.iter().map(field).sum();
@@ -236,7 +235,8 @@ impl Hub {
                 port.name.clone(),
                 PortStats {
                     mac: port.mac(),
-                    link_up: device.as_ref().map_or_else(|| is_up(&port.device), |device| device.link_up),
+                    link_up: device.as_ref().is_none_or(|device| device.link_up)
+                        && (port.device.interface().is_none() || interfaces.is_up(&port.device)),
                     rx_packets: sum(|queue| queue.rx_packets),
                     rx_bytes: sum(|queue| queue.rx_bytes),
                     tx_packets: sum(|queue| queue.tx_packets),
@@ -324,13 +324,4 @@ impl Hub {
     fn device_stats(&self, _port: usize) -> Option<DeviceStats> {
         None
     }
-}
-
-/// Of a TUN or TAP device.
-fn is_up(device: &DeviceName) -> bool {
-    let (DeviceName::Tun(name) | DeviceName::Tap(name)) = device else { return false };
-    let mut interfaces = nix::ifaddrs::getifaddrs().into_iter().flatten();
-    interfaces.any(|interface| {
-        interface.interface_name == *name && interface.flags.contains(InterfaceFlags::IFF_UP)
-    })
 }

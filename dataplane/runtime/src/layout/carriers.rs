@@ -28,6 +28,8 @@ pub(crate) struct CarrierPlan {
     pub worker: WorkerId,
     /// Without one, its frames serve for files, or are dropped.
     pub output: Option<Output>,
+    /// The floating address that it is sent from.
+    pub floating: Option<usize>,
     pub feeds: Vec<Feed>,
     pub(super) signalling: Option<TerminalConfig>,
     pub(super) mtu: u16,
@@ -165,6 +167,7 @@ impl Layout {
             modcods,
             worker: self.workers.owner(spec.core, port_workers, self.carriers.slot_for(name), &place)?,
             output,
+            floating: spec.source().and_then(|source| self.floating_of(source)),
             feeds,
             signalling: None,
             mtu: spec.mtu.map_or(u16::MAX, |mtu| mtu.as_u16()),

@@ -4,6 +4,7 @@ mod carriers;
 mod compression;
 mod directory;
 mod finding;
+mod floating;
 mod floods;
 mod listeners;
 mod modcods;
@@ -39,10 +40,11 @@ pub(crate) use workers::{WorkerId, Workers};
 use gsehub_engine::classify::Vrf;
 
 use crate::spec::{Change, Spec, VlanId};
+use floating::{FloatingAddress, FloatingPlan};
 use services::Services;
 use slots::Slots;
 
-const DEFAULT_VRF: &str = "default";
+pub(crate) const DEFAULT_VRF: &str = "default";
 const MAX_PORTS: usize = 32;
 /// The buffers that a managed hub keeps for carriers that are added while it runs, and the fewest that any has.
 const SPARE_BUFFERS: u64 = 16_384;
@@ -59,6 +61,8 @@ pub(crate) struct Layout {
     /// The configured ports, then their twins.
     pub ports: Vec<PortPlan>,
     pub interfaces: Vec<Interface>,
+    pub floating: Vec<FloatingPlan>,
+    is_clustered: bool,
     pub carriers: Slots<CarrierPlan>,
     pub receivers: Slots<ReceiverPlan>,
     pub listeners: Vec<Listener>,
@@ -76,12 +80,15 @@ impl Layout {
             vrfs: vec![DEFAULT_VRF.into()],
             ports: Vec::new(),
             interfaces: Vec::new(),
+            floating: Vec::new(),
+            is_clustered: spec.failover.is_some(),
             carriers: Slots::default(),
             receivers: Slots::default(),
             listeners: Vec::new(),
             services: Services::new(&Spec::default(), &Default::default())?,
         };
         layout.add_ports(&spec.ports)?;
+        spec.failover.iter().try_for_each(|failover| layout.add_failover(failover))?;
         let mut layout = layout.with_objects(spec.without_terminals())?;
         let spare = if spec.is_managed { SPARE_BUFFERS } else { 0 };
         layout.queue_budget = (layout.queue_buffers() + spare).max(FEWEST_BUFFERS);
@@ -129,7 +136,7 @@ impl Layout {
         &self.interfaces[id.index()]
     }
 
-    fn find_port(&self, name: &str, place: &Place) -> Result<PortId, Finding> {
+    pub fn find_port(&self, name: &str, place: &Place) -> Result<PortId, Finding> {
         let configured = self.ports.iter().filter(|port| port.twin_of.is_none());
         place.find("port", name, configured.map(|port| port.name.as_str())).map(|index| PortId(index as u16))
     }

@@ -77,6 +77,7 @@ impl Layout {
             [("rtp", spec.rtp)],
             "is for a transport stream over UDP",
         )?;
+        place.refuse(spec.port.is_none(), [("from", spec.from.is_some())], "needs a `port`")?;
         let path = match self.find_interface(spec.port.as_deref(), spec.vlan, place)? {
             None => OutputPath::Socket { to, transport },
             Some(id) => {
@@ -93,6 +94,15 @@ impl Layout {
                         port.name,
                         to.ip()
                     ))
+                })?;
+                let source = spec.from.unwrap_or(source);
+                // In a cluster it may be one that only other nodes can hold.
+                let is_possible = match self.is_clustered && spec.from.is_some() {
+                    true => source.is_ipv4() && interface.addresses.iter().all(|own| own.addr() != source),
+                    false => interface.all_addresses().any(|own| own == source),
+                };
+                place.at("from").ensure(is_possible && source.is_ipv4() == to.is_ipv4(), || {
+                    "give an address of the family of `to`: in a cluster a floating one, and otherwise one of the port's".into()
                 })?;
                 OutputPath::Port {
                     interface: id,

@@ -7,7 +7,7 @@ use gsehub_engine::classify::Vrf;
 use gsehub_wire::net::{MacAddr, ip};
 use ipnet::IpNet;
 
-use super::{DEFAULT_VRF, Finding, Layout, Place, WorkerId};
+use super::{DEFAULT_VRF, Finding, FloatingAddress, Layout, Place, WorkerId};
 use crate::spec::{DeviceName, NetworkSpec, PortMode, PortSpec};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -76,6 +76,8 @@ pub(crate) struct Interface {
     pub vrf: Vrf,
     /// Ours, except on a TUN device, where they are the kernel's.
     pub addresses: Vec<IpNet>,
+    /// Ours at times.
+    pub floating: Vec<FloatingAddress>,
     /// Each with its next hop, unless it is on the link.
     pub routes: Vec<(IpNet, Option<IpAddr>)>,
     /// Those next hops, sorted.
@@ -85,6 +87,10 @@ pub(crate) struct Interface {
 }
 
 impl Interface {
+    pub fn all_addresses(&self) -> impl Iterator<Item = IpAddr> {
+        self.addresses.iter().map(IpNet::addr).chain(self.floating.iter().map(|floating| floating.address))
+    }
+
     /// Our address on the subnet of `peer`, or else any of its family.
     pub fn address_facing(&self, peer: IpAddr) -> Option<IpAddr> {
         let same_family = || self.addresses.iter().find(|own| own.addr().is_ipv4() == peer.is_ipv4());
@@ -246,6 +252,7 @@ impl Layout {
             vlan,
             vrf,
             addresses,
+            floating: Vec::new(),
             routes,
             gateways,
             neighbours: spec.neighbours.clone(),

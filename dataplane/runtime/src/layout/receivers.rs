@@ -197,9 +197,9 @@ impl Layout {
                     .interfaces
                     .iter()
                     .filter(|interface| interface.port == port)
-                    .flat_map(|interface| &interface.addresses);
+                    .flat_map(|interface| interface.all_addresses());
                 let is_reachable = match listen.address.filter(|address| !address.is_unspecified()) {
-                    Some(address) => address.is_multicast() || own.any(|own| own.addr() == address),
+                    Some(address) => address.is_multicast() || own.any(|own| own == address),
                     None => own.next().is_some(),
                 };
                 place.at("listen").ensure(is_reachable, || {

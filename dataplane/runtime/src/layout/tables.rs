@@ -81,7 +81,10 @@ impl Tables {
                 .clone()
                 .filter(|own| is_tun || own.prefix_len() < own.max_prefix_len())
                 .map(|own| (own.trunc(), Target::Link(id)));
-            let own = addresses.filter(|_| !is_tun).map(|own| (own.addr().into(), Target::Local));
+            let own = addresses.filter(|_| !is_tun).map(IpNet::addr);
+            let own = own
+                .chain(interface.floating.iter().map(|floating| floating.address))
+                .map(|own| (own.into(), Target::Local));
             let listed = interface.routes.iter().map(|&(prefix, via)| {
                 let gateway = via.and_then(|via| interface.gateways.binary_search(&via).ok());
                 (prefix, gateway.map_or(Target::Link(id), |gateway| Target::Gateway(id, gateway as u32)))

@@ -1,6 +1,7 @@
 //! Carriers, receivers and terminals.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use gsehub_engine::compress::Scheme;
 use gsehub_engine::schedule::Fairness;
@@ -69,6 +70,9 @@ pub struct CarrierSpec {
     pub compression: Option<CompressorSpec>,
     /// One of the workers' cores.
     pub core: Option<u32>,
+    /// In a cluster: the node or the pair on which it runs while that is fit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize, JsonSchema)]
@@ -107,6 +111,9 @@ pub struct OutputSpec {
     pub port: Option<String>,
     pub vlan: Option<VlanId>,
     pub to: Endpoint,
+    /// The source address. In a cluster it is a floating one, and only its holder sends.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub from: Option<IpAddr>,
     pub framing: Option<Framing>,
     #[serde(default)]
     pub transport: Transport,

@@ -57,6 +57,9 @@ pub struct ReportsSpec {
     pub secret_file: PathBuf,
     /// How far a report's time may be from ours.
     pub max_age: Option<Period>,
+    /// The `input` of each other node that is to know the links.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub relay: Vec<Endpoint>,
 }
 
 /// How a receiver reports its link.

@@ -5,6 +5,7 @@
 mod air;
 mod change;
 mod compression;
+mod failover;
 mod ground;
 mod link;
 mod service;
@@ -14,6 +15,7 @@ mod values;
 pub use air::*;
 pub use change::{Change, Edits};
 pub use compression::*;
+pub use failover::*;
 pub use ground::*;
 pub use gsehub_wire::text::number_or_text;
 pub use link::*;
@@ -48,6 +50,9 @@ pub struct Spec {
     /// Keeps buffers and a worker for sockets ready for what may be added, and lets a carrier wait for its output.
     #[serde(skip)]
     pub is_managed: bool,
+    /// With it, carriers run only as [`Command::Assign`](crate::Command::Assign) says.
+    #[serde(skip)]
+    pub failover: Option<FailoverSpec>,
 }
 
 impl Spec {
@@ -55,7 +60,8 @@ impl Spec {
     pub fn fixed_part(&self) -> Self {
         let (workers, dpdk, ports, reports) =
             (self.workers.clone(), self.dpdk.clone(), self.ports.clone(), self.reports.clone());
-        Self { workers, dpdk, ports, reports, is_managed: self.is_managed, ..Self::default() }
+        let (is_managed, failover) = (self.is_managed, self.failover.clone());
+        Self { workers, dpdk, ports, reports, is_managed, failover, ..Self::default() }
     }
 
     pub(crate) fn without_terminals(&self) -> Self {

@@ -282,6 +282,14 @@ serde_as_text!(DeviceName, "tun:sat0");
 serde_as_number_or_text!(Listen = "127.0.0.1:5001");
 
 impl DeviceName {
+    /// That of the kernel's interface which it makes or uses, if it names one.
+    pub fn interface(&self) -> Option<&str> {
+        match self {
+            Self::Dpdk(text) => text.split(',').find_map(|option| option.strip_prefix("iface=")),
+            Self::Tun(name) | Self::Tap(name) => Some(name),
+        }
+    }
+
     pub fn pci_address(&self) -> Option<String> {
         if let Self::Dpdk(description) = self { pci_address(description) } else { None }
     }

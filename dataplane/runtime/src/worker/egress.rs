@@ -178,6 +178,7 @@ impl<P: Pool> Router<P> {
             let Some(uplink) = self.uplinks.get_mut(slot).filter(|uplink| !uplink.staged.is_empty()) else {
                 continue;
             };
+            uplink.drop_staged_if_refused(&mut self.outlet);
             if port_has_more {
                 uplink.carrier.expect_more(self.now);
             }

@@ -72,7 +72,7 @@ impl<P: Pool> Router<P> {
     ) {
         let port = tables.layout.port(port_id);
         if let Some(owner) = port.twin_of {
-            return self.outlet.transmit(owner, frame);
+            return self.pass_from_twin(owner, frame);
         }
         if let (true, Some(interface)) = (port.is_tun(), port.untagged) {
             return self.route(

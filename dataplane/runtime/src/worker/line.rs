@@ -17,18 +17,25 @@ pub(super) struct Line {
     pub output: Output,
     /// `None` if it leaves through a port.
     pub socket: Option<FrameSender>,
+    /// Another node has the modulator.
+    pub is_fenced: bool,
     frame_number: u8,
     stamper: rtp::Stamper,
 }
 
 impl Line {
     /// Stands in for a line while that is in use.
-    pub const NOWHERE: Self =
-        Self { output: Output::NOWHERE, socket: None, frame_number: 0, stamper: rtp::Stamper::new(0) };
+    pub const NOWHERE: Self = Self {
+        output: Output::NOWHERE,
+        socket: None,
+        is_fenced: false,
+        frame_number: 0,
+        stamper: rtp::Stamper::new(0),
+    };
 
     pub fn new(output: Output, socket: Option<FrameSender>) -> Self {
         let source = std::hash::RandomState::new().hash_one(0) as u32;
-        Self { output, socket, frame_number: 0, stamper: rtp::Stamper::new(source) }
+        Self { output, socket, is_fenced: false, frame_number: 0, stamper: rtp::Stamper::new(source) }
     }
 
     /// A connection to the same place stays up.
@@ -62,6 +69,9 @@ impl Line {
 impl<P: Pool> Router<P> {
     /// `packet` has room for [`Line::headers_len`] before its payload.
     pub(super) fn send_datagram(&mut self, line: &mut Line, packet: &mut [u8]) {
+        if line.is_fenced {
+            return self.outlet.ledger.count_unsent(DropReason::Standby);
+        }
         if let OutputPath::Port { interface, next_hop, flow } = line.output.path {
             flow.write(packet, self.fresh_ip_id() as u16, udp::Checksum::Computed);
             return self.emit_own(packet, Exit::on_link(&self.layout, interface, next_hop));

@@ -6,6 +6,7 @@
 mod downlink;
 mod egress;
 mod express;
+mod fence;
 mod forward;
 mod holdings;
 mod host;
@@ -18,6 +19,7 @@ mod television;
 mod uplink;
 
 pub use downlink::Downlink;
+pub use fence::{Fence, Gate};
 pub use forward::bridge_lookup;
 pub use neighbours::HELD;
 pub use orders::{CarrierReport, Control, Order, Report, Surrendered};
@@ -70,6 +72,7 @@ pub struct Parts<P: Pool> {
     pub inboxes: Vec<Consumer<Handoff<P::Buffer>>>,
     pub mailbox: Producer<Letter>,
     pub control: Control,
+    pub fence: Option<Arc<Fence>>,
     pub idle: Idle,
     pub epoch: Instant,
 }
@@ -115,6 +118,9 @@ struct Router<P: Pool> {
     simd: Simd,
     /// Carriers take no new packets.
     draining: bool,
+    fence: Option<Arc<Fence>>,
+    /// Those of the fence that have been made.
+    announcements: u32,
 }
 
 /// A worker of any back end, as the control thread holds it.
@@ -130,7 +136,7 @@ pub trait AnyWorker: Send {
 }
 
 impl<P: Pool> Worker<P> {
-    pub fn new(Parts { tables, outlet, inboxes, mailbox, control, idle, epoch }: Parts<P>) -> Self {
+    pub fn new(Parts { tables, outlet, inboxes, mailbox, control, fence, idle, epoch }: Parts<P>) -> Self {
         let router = Router {
             layout: tables.layout.clone(),
             now: 0,
@@ -149,6 +155,8 @@ impl<P: Pool> Worker<P> {
             solicitations: Throttle::default(),
             simd: Simd::detect(),
             draining: false,
+            fence,
+            announcements: 0,
         };
         Self {
             tables,
@@ -175,6 +183,9 @@ impl<P: Pool> Worker<P> {
         }
         let Self { tables, router, host, .. } = self;
         router.last_hop = None;
+        if router.fence.is_some() {
+            router.heed_fence();
+        }
 
         // Emptied after the orders, so that no packet for a deleted terminal outlives its place.
         for inbox in &mut self.inboxes {

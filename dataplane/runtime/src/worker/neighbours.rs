@@ -147,7 +147,12 @@ impl<P: Pool> Router<P> {
         message: Message,
     ) -> Result<Handled, DropReason> {
         let interface = self.layout.interface(id);
-        let is_for_us = message.kind == Kind::Request && self.layout.is_own(interface, message.target);
+        let floating = interface.floating.iter().find(|own| own.address == message.target).copied();
+        let is_held = floating
+            .zip(self.fence.as_ref())
+            .is_some_and(|(own, fence)| fence.answers(own.floating, own.is_service, self.now));
+        let is_for_us =
+            message.kind == Kind::Request && (is_held || self.layout.is_own(interface, message.target));
         let own_mac = self.layout.port(interface.port).mac();
         if message.sender_mac.is_group() {
             return Err(DropReason::Malformed);
@@ -163,7 +168,12 @@ impl<P: Pool> Router<P> {
             }
         }
         if !is_for_us {
-            return Ok(Handled::Noted);
+            // The kernel may still have an address that we have lost.
+            return Ok(if floating.is_some() && message.kind == Kind::Request {
+                Handled::Wholly
+            } else {
+                Handled::Noted
+            });
         }
         self.send_resolution(id, message.reply(own_mac), message.sender_mac);
         Ok(Handled::Wholly)
@@ -222,7 +232,7 @@ impl<P: Pool> Router<P> {
     }
 
     /// `station` is whom it goes to, unless it is for a group.
-    fn send_resolution(&mut self, interface: InterfaceId, message: Message, station: MacAddr) {
+    pub(super) fn send_resolution(&mut self, interface: InterfaceId, message: Message, station: MacAddr) {
         let Some(mut buffer) = self.outlet.generate(message.written_len()) else { return };
         let to = message.group().unwrap_or(station);
         message.write(buffer.as_mut(), to);

@@ -119,6 +119,9 @@ impl<P: Pool> Router<P> {
             }
             return Ok(());
         };
+        if uplink.gate != super::Gate::Open {
+            return Err(DropReason::Standby);
+        }
         // Taken out while in use, so that the router stays free to be borrowed.
         let mut inlets = std::mem::take(&mut uplink.inlets);
         let inlet = match feed {

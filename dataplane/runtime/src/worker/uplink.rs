@@ -4,14 +4,14 @@ use gsehub_engine::Nanos;
 use gsehub_engine::multiplex::Timing;
 use gsehub_engine::queue::Arrival;
 use gsehub_engine::schedule::Carrier;
-use gsehub_wire::Drops;
 use gsehub_wire::net::{ethernet, udp};
+use gsehub_wire::{DropReason, Drops};
 
 use super::egress::Exit;
 use super::line::Line;
 use super::tap::Seen;
 use super::television::Inlet;
-use super::{Outlet, Router};
+use super::{Gate, Outlet, Router};
 use crate::io::socket::FrameSender;
 use crate::io::{BURST, Buffer, Pool};
 use crate::layout::{CarrierPlan, Output, OutputPath};
@@ -26,6 +26,8 @@ pub struct Uplink<B> {
     /// Packets wait for the end of their burst, while their terminals are fetched from memory.
     pub(super) staged: Vec<Arrival<B>>,
     line: Line,
+    pub(super) gate: Gate,
+    pub(super) floating: Option<usize>,
     /// Its feeds, then the multiplex that it joins.
     pub(super) inlets: Vec<Inlet>,
 }
@@ -40,7 +42,31 @@ impl<B: Buffer> Uplink<B> {
         let inlets =
             plan.feeds.iter().copied().map(Some).chain(joins.then_some(None)).map(Inlet::new).collect();
         let line = Line::new(plan.output.unwrap_or(Output::NOWHERE), socket);
-        Self { carrier, staged: Vec::with_capacity(MOST_STAGED), line, inlets }
+        Self {
+            carrier,
+            staged: Vec::with_capacity(MOST_STAGED),
+            line,
+            gate: Gate::Open,
+            floating: plan.floating,
+            inlets,
+        }
+    }
+
+    pub(super) fn set_gate(&mut self, gate: Gate) {
+        // Meanwhile the receivers have had the contexts of another node.
+        if self.gate == Gate::Shut && gate != Gate::Shut {
+            self.carrier.forget_contexts();
+        }
+        (self.gate, self.line.is_fenced) = (gate, matches!(gate, Gate::Shut | Gate::Holding));
+    }
+
+    #[inline]
+    pub(super) fn drop_staged_if_refused<P: Pool<Buffer = B>>(&mut self, outlet: &mut Outlet<P>) {
+        if matches!(self.gate, Gate::Shut | Gate::Emptying) {
+            self.staged
+                .drain(..)
+                .for_each(|arrival| outlet.discard(arrival.packet.buffer, DropReason::Standby));
+        }
     }
 
     /// What was lost of the transport streams that it is given.
@@ -54,6 +80,7 @@ impl<B: Buffer> Uplink<B> {
     /// Without sending a frame.
     #[inline(never)]
     pub(super) fn queue_staged<P: Pool<Buffer = B>>(&mut self, now: Nanos, outlet: &mut Outlet<P>) {
+        self.drop_staged_if_refused(outlet);
         let mut arrivals = self.staged.drain(..);
         while self
             .carrier
@@ -64,6 +91,7 @@ impl<B: Buffer> Uplink<B> {
     pub(super) fn take_over<P: Pool<Buffer = B>>(&mut self, old: &mut Self, outlet: &mut Outlet<P>) {
         self.carrier.take_over(&mut old.carrier, |buffer, reason| outlet.discard(buffer, reason));
         self.line.take_over(&mut old.line);
+        self.gate = old.gate;
         for inlet in &mut self.inlets {
             old.inlets.iter_mut().for_each(|other| inlet.take_over(other));
         }
@@ -92,7 +120,8 @@ impl<B: Buffer> Uplink<B> {
 
 impl<P: Pool> Router<P> {
     pub(super) fn next_frame_at(&self) -> Option<Nanos> {
-        self.uplinks.iter().filter_map(|(_, uplink)| uplink.carrier.next_frame_at()).min()
+        let sending = self.uplinks.iter().filter(|(_, uplink)| uplink.gate != Gate::Holding);
+        sending.filter_map(|(_, uplink)| uplink.carrier.next_frame_at()).min()
     }
 
     /// Says whether any were due.
@@ -106,11 +135,12 @@ impl<P: Pool> Router<P> {
     pub(super) fn send_frames_of(&mut self, carrier: usize) -> bool {
         let mut frames = 0;
         while frames < FRAMES_A_TURN
-            && let Some(Uplink { carrier: scheduler, line, .. }) = self.uplinks.get_mut(carrier)
+            && let Some(Uplink { carrier: scheduler, line, gate, .. }) = self.uplinks.get_mut(carrier)
+            && *gate != Gate::Holding
             && scheduler.is_frame_due(self.now, |buffer, unsent| self.outlet.release(buffer, unsent))
         {
             let output = line.output;
-            if !self.send_in_place(carrier, output) {
+            if line.is_fenced || !self.send_in_place(carrier, output) {
                 self.send_in_pieces(carrier);
             }
             frames += 1;

@@ -1,0 +1,197 @@
+//! What a node does with the carriers of one source address, from its duty and from whether it holds that address.
+
+use gsehub_engine::{MILLISECOND, Nanos, SECOND};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::spec::FailoverSpec;
+use crate::worker::Gate;
+
+/// After an address has been gained, for the node that has lost it to notice.
+const SETTLING: Nanos = 10 * MILLISECOND;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Duty {
+    #[default]
+    Off,
+    /// Send whenever it holds the address.
+    Serve,
+    /// The same, and take the address from whoever has it.
+    Claim,
+    /// Draw the traffic, and keep it until the address comes.
+    Receive,
+    /// Let the traffic go, empty the queues, and give the address up.
+    Leave,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Posture {
+    #[default]
+    Off,
+    Standby,
+    Receiving,
+    Active,
+    Leaving,
+    /// It has left, or has waited in vain to receive.
+    Released,
+    /// It had left, but nobody took the address.
+    Returned,
+}
+
+impl Posture {
+    pub fn sends(self) -> bool {
+        matches!(self, Self::Active | Self::Leaving | Self::Returned)
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Times {
+    pub advert: Nanos,
+    pub handover: Nanos,
+    pub drain: Nanos,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Situation {
+    pub now: Nanos,
+    pub is_fenced: bool,
+    pub holds_address: bool,
+    /// It had the address a moment ago, and has to pause before it may have it again.
+    pub is_resting: bool,
+    pub are_queues_empty: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Conduct {
+    pub posture: Posture,
+    pub gate: Gate,
+    /// For keepalived.
+    pub weight: i32,
+}
+
+impl Conduct {
+    pub const OFF: Self = Self { posture: Posture::Off, gate: Gate::Shut, weight: FailoverSpec::FAULT };
+
+    /// Whether the ground network is to send its traffic here.
+    pub fn draws_traffic(self) -> bool {
+        matches!(self.posture, Posture::Receiving | Posture::Active | Posture::Returned)
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Post {
+    duty: Duty,
+    since: Nanos,
+    confirmed_at: Nanos,
+    held_since: Option<Nanos>,
+    left_at: Option<Nanos>,
+    has_drawn: bool,
+}
+
+impl Post {
+    pub fn assign(&mut self, duty: Duty, now: Nanos) {
+        if duty != self.duty {
+            *self = Self { duty, since: now, held_since: self.held_since, ..Self::default() };
+        }
+        self.confirmed_at = now;
+    }
+
+    /// Every step of a handover has an end, as etcd may be lost in the middle of one.
+    pub fn conduct(&mut self, situation: Situation, Times { advert, handover, drain }: Times) -> Conduct {
+        let Situation { now, is_fenced, holds_address, is_resting, are_queues_empty } = situation;
+        let (age, with) = (now - self.since, |posture, gate| Conduct { posture, gate, weight: 0 });
+        let holds = if is_fenced { holds_address } else { !matches!(self.duty, Duty::Off | Duty::Receive) };
+        self.held_since = holds.then(|| self.held_since.unwrap_or(now));
+        let sending =
+            self.held_since.map(|since| if now - since < SETTLING { Gate::Holding } else { Gate::Open });
+        match (self.duty, sending) {
+            (Duty::Off, _) => Conduct::OFF,
+            (Duty::Leave, _) => {
+                if self.left_at.is_none() && holds && age < handover + drain && !are_queues_empty {
+                    return with(Posture::Leaving, if age < handover { Gate::Open } else { Gate::Emptying });
+                }
+                match sending {
+                    _ if now - *self.left_at.get_or_insert(now) < 6 * advert || !is_fenced => {
+                        Conduct { posture: Posture::Released, ..Conduct::OFF }
+                    }
+                    Some(gate) => with(Posture::Returned, gate),
+                    None => with(Posture::Released, Gate::Shut),
+                }
+            }
+            (_, Some(gate)) => with(Posture::Active, gate),
+            (Duty::Receive, None) if is_resting && !self.has_drawn => with(Posture::Standby, Gate::Shut),
+            (Duty::Receive, None) if age < handover + drain + 6 * advert + SECOND => {
+                self.has_drawn = true;
+                with(Posture::Receiving, Gate::Holding)
+            }
+            (Duty::Receive, None) => with(Posture::Released, Gate::Shut),
+            // A node that has lost etcd must not outbid its successor.
+            (Duty::Claim, None) if now - self.confirmed_at < SECOND + 4 * advert => {
+                Conduct { weight: FailoverSpec::CLAIM, ..with(Posture::Standby, Gate::Shut) }
+            }
+            (_, None) => with(Posture::Standby, Gate::Shut),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each step has its millisecond, whether the address is held, and whether the queues are empty.
+    fn course<const N: usize>(duty: Duty, steps: [(Nanos, bool, bool); N]) -> [(Posture, Gate, i32); N] {
+        let (mut post, times) = (
+            Post::default(),
+            Times { advert: 50 * MILLISECOND, handover: 50 * MILLISECOND, drain: 2 * SECOND },
+        );
+        post.assign(duty, 0);
+        steps.map(|(at, holds_address, are_queues_empty)| {
+            let situation = Situation {
+                now: at * MILLISECOND,
+                is_fenced: true,
+                holds_address,
+                is_resting: false,
+                are_queues_empty,
+            };
+            let Conduct { posture, gate, weight } = post.conduct(situation, times);
+            (posture, gate, weight)
+        })
+    }
+
+    #[test]
+    fn a_node_that_leaves_empties_its_queues_first_and_returns_if_nobody_follows() {
+        let steps = [
+            (0, true, false),
+            (60, true, false),
+            (70, true, true),
+            (400, false, false),
+            (600, true, false),
+            (620, true, false),
+        ];
+        let expected = [
+            (Posture::Leaving, Gate::Open, 0),
+            (Posture::Leaving, Gate::Emptying, 0),
+            (Posture::Released, Gate::Shut, -254),
+            (Posture::Released, Gate::Shut, 0),
+            (Posture::Returned, Gate::Holding, 0),
+            (Posture::Returned, Gate::Open, 0),
+        ];
+        assert_eq!(course(Duty::Leave, steps), expected);
+        assert_eq!(course(Duty::Leave, [(2100, true, false)]), [expected[2]]);
+    }
+
+    #[test]
+    fn neither_a_claim_nor_a_wait_for_the_address_lasts_for_ever() {
+        let steps = [(0, false, false), (4000, false, false)];
+        assert_eq!(
+            course(Duty::Claim, steps),
+            [(Posture::Standby, Gate::Shut, 50), (Posture::Standby, Gate::Shut, 0)]
+        );
+        assert_eq!(
+            course(Duty::Receive, steps),
+            [(Posture::Receiving, Gate::Holding, 0), (Posture::Released, Gate::Shut, 0)]
+        );
+    }
+}
