@@ -120,10 +120,13 @@ fn start(
         Some(_) => (tag_of(stored.revision), stored.objects),
         None => (file.digest.clone(), Edits::restore(file.objects.get())?.into()),
     };
-    let tag = running
-        .clone()
-        .filter(|_| node.as_ref().is_some_and(|node| node.defers_to_data_plane()))
-        .unwrap_or(tag);
+    let tag = match node.as_ref().zip(running.clone()) {
+        Some((node, running)) => {
+            node.join_data_plane(running == tag);
+            running
+        }
+        None => tag,
+    };
     let to_send = (stored.takeover.is_some() && running.as_ref() != Some(&tag)).then(|| objects.to_edits());
     let (address, (jobs, waiting)) = (server.address()?, mpsc::channel());
     let given = given.into_iter().filter_map(|(name, hash)| Some(Token::admin(name, hash?))).collect();

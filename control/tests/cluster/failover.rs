@@ -155,6 +155,29 @@ fn a_spare_takes_the_carriers_and_the_routes_and_two_nodes_never_go_on_feeding_o
 }
 
 #[test]
+fn a_node_that_cannot_get_its_address_loses_its_carriers_and_a_drain_to_it_is_undone() {
+    if !can_run() {
+        return;
+    }
+    let (_alone, mut gateway) =
+        (alone(), Gateway::new(2, |index, config| patient(with_a_spare(index, config))));
+    gateway.nodes.iter_mut().for_each(Node::start);
+    let (_, mut traffic) = (gateway.settle(&["active", "spare"]), Traffic::start(400));
+    gateway.nodes[0].keepalived = None;
+    traffic.await_other_than(0);
+    // It is offered them back once, and the spare takes the address again.
+    assert!(comes_true(|| gateway.nodes[1].log().contains("to Returned")));
+    assert!(comes_true(|| gateway.nodes[0].role() == "idle"));
+    std::thread::sleep(Duration::from_millis(500));
+    assert_fed_by(&mut traffic, 1);
+    gateway.nodes[0].start_keepalived();
+    gateway.inflict(Fault::Drain, 0);
+    std::thread::sleep(Duration::from_millis(500));
+    gateway.mend(Fault::Drain, 0);
+    traffic.await_other_than(1);
+}
+
+#[test]
 fn writers_on_two_nodes_lose_no_change_and_give_no_label_twice_while_etcd_is_broken_up() {
     if !can_run() {
         return;

@@ -151,6 +151,15 @@ fn a_carrier_without_an_address_runs_on_one_node_and_a_node_that_cannot_follow_s
     assert_says(&other.run("gsehub ctl drain a"), &["a     drained", "b     active"]);
     assert!(comes_true(|| sender() != first) && (0..5).all(|_| sender() != first));
 
+    // It stays there when etcd forgets everything.
+    etcd.ctl("del --prefix /gsehub/");
+    assert!(comes_true(|| !etcd.ctl("get /gsehub/members/placement").is_empty()));
+    assert!(
+        other.admin.get("nodes")["carriers"]["beam"] == "b" && !other.log().contains("to Off"),
+        "{}",
+        other.log()
+    );
+
     // Only one process can listen there.
     let taken = std::net::UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     one.admin.send("PUT receivers/only", json!({ "input": { "listen": taken } })).is(201);
@@ -159,6 +168,8 @@ fn a_carrier_without_an_address_runs_on_one_node_and_a_node_that_cannot_follow_s
         &other.admin.send("PUT plans/gold", "{}").is(503).to_string(),
         &["change it on another", "cannot listen"],
     );
+    other.kill_management();
+    assert!(has_alarm(&other, "cannot listen"));
     one.admin.send("DELETE receivers/only", "").is(204);
     other.admin.send("PUT plans/gold", "{}").is(201);
 

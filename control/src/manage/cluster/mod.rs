@@ -89,12 +89,13 @@ impl Node {
         Ok((node, Box::new(store), stored))
     }
 
-    /// Whether a data plane that runs already has to be left as it is, as its configuration may be newer than ours.
-    pub fn defers_to_data_plane(&self) -> bool {
-        let defers = !self.is_loaded.load(Ordering::Relaxed);
-        self.view.write().refusal =
-            defers.then(|| Problem::unavailable("etcd has not been read since management started"));
-        defers
+    /// A data plane that runs already is left as it is until etcd has been read, as its configuration may be newer than ours.
+    /// Unless `is_in_step`, it is then offered all, which it may refuse without ending this process.
+    pub fn join_data_plane(&self, is_in_step: bool) {
+        if !is_in_step || !self.is_loaded.load(Ordering::Relaxed) {
+            self.view.write().refusal =
+                Some(Problem::unavailable("etcd has not been read since management started"));
+        }
     }
 
     /// Once the data plane runs. `is_new` says that it has had no duties yet.

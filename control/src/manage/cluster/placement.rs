@@ -20,6 +20,8 @@ pub struct Member {
     pub standing: Standing,
     /// It has been equally fit for a while, so carriers may come back to it.
     pub is_settled: bool,
+    /// Its data plane runs an older configuration, which may lack a carrier.
+    pub is_behind: bool,
 }
 
 /// The carriers that move as one.
@@ -92,6 +94,7 @@ impl Roster {
             posture: member.standing.postures.get(key).copied().unwrap_or_default(),
             is_usable: !self.is_drained(name)
                 && !seat.refused.contains(name)
+                && (!member.is_behind || member.standing.postures.contains_key(key))
                 && post.source.is_none_or(|source| member.standing.sources.contains(&source)),
         };
         self.members.iter().map(candidate).collect()
@@ -111,9 +114,20 @@ impl Roster {
             let mut seat = seats.remove(key).unwrap_or_default();
             seat.refused.retain(|node| self.members.contains_key(node) && !self.is_drained(node));
             let candidates = self.candidates(key, post, &seat);
-            if seat.handover.is_some() {
+            let sender = candidates.iter().find(|own| own.posture.sends());
+            // With no node down, a home that none is a part of has been forgotten.
+            let all_live = self.known.keys().all(|node| self.members.contains_key(node));
+            seat.home.take_if(|home| all_live && !candidates.iter().any(|own| own.unit == home));
+            if let (None, Some(sender)) = (&seat.owner, sender) {
+                // etcd has lost the placement.
+                seat.owner = Some(sender.unit.clone());
+                seat.home = seat.owner.clone().filter(|_| !sender.member.spare);
+            } else if seat.handover.is_some() {
                 seat.follow_handover(&candidates);
             } else {
+                if sender.is_none() && !candidates.iter().any(|own| own.is_usable) {
+                    seat.refused.clear();
+                }
                 seat.choose_home(post, &candidates, &seats);
                 seat.choose_owner(&candidates, &seats, is_patient);
             }
@@ -141,10 +155,9 @@ impl Roster {
                     Duty::Serve
                 }
                 Some([_, to]) if to == node => Duty::Receive,
-                Some([from, to])
-                    if from == node && matches!(posture(to), Some(Posture::Receiving | Posture::Active)) =>
-                {
-                    Duty::Leave
+                // A partner must not take the address that is meant for another.
+                Some([from, to]) if matches!(posture(to), Some(Posture::Receiving | Posture::Active)) => {
+                    (from == node).then_some(Duty::Leave)?
                 }
                 _ if !owners.clone().any(|own| own.name == node) => return None,
                 // Whoever had it may live on without etcd, and has to be outbid.
@@ -193,10 +206,11 @@ impl Seat {
         others: &BTreeMap<String, Seat>,
         is_patient: bool,
     ) {
-        let (is_owner, usable) = (
-            |own: &&Candidate<'_>| self.owner.as_ref() == Some(own.unit),
-            candidates.iter().filter(|own| own.is_usable),
-        );
+        let is_owner = |own: &&Candidate<'_>| self.owner.as_ref() == Some(own.unit);
+        let postures = || candidates.iter().filter(is_owner).map(|own| own.posture);
+        let has_claimed_in_vain =
+            postures().any(|own| own == Posture::Released) && !postures().any(Posture::sends);
+        let usable = candidates.iter().filter(|own| own.is_usable && !(has_claimed_in_vain && is_owner(own)));
         let load = |unit: &String| others.values().filter(|seat| seat.owner.as_ref() == Some(unit)).count();
         let active = candidates.iter().filter(is_owner).find(|own| own.posture == Posture::Active);
         let target = match usable.clone().find(is_owner) {
@@ -212,7 +226,12 @@ impl Seat {
                 )
             }),
             Some(partner) if active.is_some_and(|own| !own.is_usable) => Some(partner),
-            Some(_) if usable.clone().filter(is_owner).any(|own| own.is_of(&self.home)) => None,
+            // It goes home only by a handover, which is undone if it fails.
+            Some(_)
+                if active.is_none() || usable.clone().filter(is_owner).any(|own| own.is_of(&self.home)) =>
+            {
+                None
+            }
             Some(_) => usable.clone().find(|own| own.is_of(&self.home) && own.member.is_settled),
         };
         match (active, target) {
@@ -255,6 +274,7 @@ mod tests {
                 ..Member::default()
             };
             self.roster.members.insert(name.into(), member);
+            self.roster.known.insert(name.into(), false);
             self
         }
 
@@ -302,6 +322,11 @@ mod tests {
         assert_eq!(world.join("a", None).settle(false), "b b a a");
         world.posts.get_mut("0").unwrap().wish = Some("spare".into());
         assert_eq!(world.settle(false), "spare b a a");
+        world.roster.placement = Placement::default();
+        assert_eq!(world.settle(false), "spare b a a");
+        world.roster.members.remove("a");
+        world.roster.known.remove("a");
+        assert_eq!(world.join("c", None).settle(false), "spare b c b");
     }
 
     #[test]
@@ -327,5 +352,33 @@ mod tests {
         world.roster.members.get_mut("a").unwrap().standing.postures.insert("0".into(), Posture::Returned);
         assert_eq!(world.settle(false), "a");
         assert!(!world.roster.has_other_for("0", &world.posts["0"], "a"));
+        world.roster.members.remove("a");
+        assert_eq!(world.settle(false), "spare");
+    }
+
+    #[test]
+    fn a_partner_stands_aside_while_its_pair_hands_over_to_another() {
+        let mut world = World::new(1);
+        world.join("a", Some("one")).join("b", Some("one")).join("spare", None).settle(false);
+        world.posts.get_mut("0").unwrap().wish = Some("spare".into());
+        world.roster.placement.seats = world.roster.next_seats(&world.posts, false);
+        world
+            .roster
+            .members
+            .get_mut("spare")
+            .unwrap()
+            .standing
+            .postures
+            .insert("0".into(), Posture::Receiving);
+        let duties =
+            ["a", "b", "spare"].map(|node| world.roster.duties(node, &world.posts, false).remove("0"));
+        assert_eq!(duties, [Some(Duty::Leave), None, Some(Duty::Receive)]);
+    }
+
+    #[test]
+    fn a_node_that_is_behind_gets_no_new_post() {
+        let mut world = World::new(1);
+        world.join("a", None).join("spare", None).roster.members.get_mut("a").unwrap().is_behind = true;
+        assert_eq!(world.settle(false), "spare");
     }
 }

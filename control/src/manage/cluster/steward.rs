@@ -99,7 +99,9 @@ impl Steward<'_> {
         }
         let has_changed = standing != self.own.standing;
         (self.own.standing, self.own.is_settled) = (standing, self.fit_since.elapsed() > SETTLING);
-        self.node.view.write().own.clone_from(&self.own);
+        let mut view = self.node.view.write();
+        self.own.is_behind = view.refusal.is_some();
+        view.own.clone_from(&self.own);
         has_changed || self.node.carriers_have_changed.swap(false, Ordering::Relaxed)
     }
 
@@ -132,7 +134,8 @@ impl Steward<'_> {
         let is_listed = entry.is_some_and(|pair| pair.lease() == lease);
         self.joined_at = is_listed.then(|| self.joined_at.unwrap_or_else(Instant::now));
         let is_patient = self.joined_at.is_none_or(|at| at.elapsed() < settings.lease());
-        if listed.is_some() {
+        let is_loaded = self.node.is_loaded.load(Ordering::Relaxed);
+        if listed.is_some() && placed.is_some() && is_loaded {
             self.assign(roster.duties(&settings.node, &posts, is_patient));
         }
         // Every node reads all entries at each change of one, so revisions are told seldom.
@@ -157,11 +160,12 @@ impl Steward<'_> {
         }
 
         // A node that is behind would take a new carrier for one that was deleted.
-        let is_current = is_listed
-            && self.node.is_loaded.load(Ordering::Relaxed)
-            && (revision >= roster.placement.revision || self.is_head(revision));
+        let is_current =
+            is_listed && is_loaded && (revision >= roster.placement.revision || self.is_head(revision));
         let seats = roster.next_seats(&posts, is_patient);
-        if is_current && seats != roster.placement.seats {
+        // After etcd has lost the placement, all nodes first have to say again what they send.
+        let is_too_early = placed.is_none() && self.duties.is_some() && is_patient;
+        if is_current && !is_too_early && seats != roster.placement.seats {
             let unchanged =
                 Compare::mod_revision(etcd.key(MEMBERS), CompareOp::Less, read_at + 1).with_prefix();
             let put =

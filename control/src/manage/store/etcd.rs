@@ -5,7 +5,6 @@
 
 use std::io::{Read, Write};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
@@ -26,6 +25,7 @@ pub const HEAD: &str = "head";
 const SNAPSHOT: &str = "snapshot";
 /// Held by a writer that has been overtaken twice, so that a large change gets through a stream of small ones.
 const TURN: &str = "turn";
+const TURN_SECONDS: i64 = 10;
 const INLINE: usize = 64 << 10;
 const PART: usize = 512 << 10;
 /// The entries that are read at once.
@@ -64,7 +64,8 @@ pub struct EtcdStore {
     /// What the caller has been given, and its bytes in etcd.
     head: (Head, Option<Vec<u8>>),
     times_overtaken: u32,
-    has_turn: bool,
+    /// The lease under which it has the turn. Nobody renews it, so no lost answer can leave the turn taken.
+    turn: Option<i64>,
     is_snapshot_due: bool,
 }
 
@@ -128,7 +129,7 @@ pub fn read_entry(value: &[u8]) -> anyhow::Result<Transaction> {
 
 impl EtcdStore {
     pub fn new(etcd: Arc<Etcd>) -> Self {
-        Self { etcd, head: Default::default(), times_overtaken: 0, has_turn: false, is_snapshot_due: false }
+        Self { etcd, head: Default::default(), times_overtaken: 0, turn: None, is_snapshot_due: false }
     }
 
     fn read_head(&self) -> anyhow::Result<(Head, Option<Vec<u8>>)> {
@@ -187,14 +188,23 @@ impl EtcdStore {
         Ok(id == head.id)
     }
 
-    /// If this fails, it is tried again when the next turn ends.
+    fn claim_turn(&mut self) -> anyhow::Result<()> {
+        if self.etcd.get(TURN)?.is_some() {
+            std::thread::sleep(Duration::from_millis(5));
+            return Ok(());
+        }
+        let lease = self.etcd.call(async |mut client| client.lease_grant(TURN_SECONDS, None).await)?.id();
+        self.turn = Some(lease);
+        let claim = TxnOp::put(self.etcd.key(TURN), "", Some(PutOptions::new().with_lease(lease)));
+        self.etcd.write([self.etcd.is_still(TURN, None)], [claim]).map(drop)
+    }
+
     fn release_turn(&mut self) {
-        let (key, lease) = (self.etcd.key(TURN), self.etcd.lease.load(Ordering::Relaxed));
-        self.has_turn = self.has_turn
-            && self
-                .etcd
-                .write([Compare::lease(&*key, CompareOp::Equal, lease)], [TxnOp::delete(key, None)])
-                .is_err();
+        if let Some(lease) = self.turn.take() {
+            let key = self.etcd.key(TURN);
+            let _ =
+                self.etcd.write([Compare::lease(&*key, CompareOp::Equal, lease)], [TxnOp::delete(key, None)]);
+        }
     }
 
     fn audit(&self, revisions: &[&Revision]) -> anyhow::Result<Option<TxnOp>> {
@@ -262,11 +272,8 @@ impl Store for EtcdStore {
     }
 
     fn catch_up(&mut self) -> anyhow::Result<Behind> {
-        let lease = self.etcd.lease.load(Ordering::Relaxed);
-        if self.times_overtaken >= 2 && !self.has_turn && lease != 0 {
-            let claim = TxnOp::put(self.etcd.key(TURN), "", Some(PutOptions::new().with_lease(lease)));
-            self.has_turn = self.etcd.write([self.etcd.is_still(TURN, None)], [claim])?;
-            std::thread::sleep(Duration::from_millis(if self.has_turn { 0 } else { 5 }));
+        if self.times_overtaken >= 2 && self.turn.is_none() {
+            self.claim_turn()?;
         }
         let (head, mut change) = (self.read_head()?, Transaction::default());
         if head == self.head {
@@ -308,13 +315,11 @@ impl Store for EtcdStore {
         );
         let value = label.stow(etcd, "parts", &bytes)?;
 
-        let (mut conditions, lease) =
-            (vec![etcd.is_still(HEAD, last_bytes.as_deref())], etcd.lease.load(Ordering::Relaxed));
-        conditions.push(if self.has_turn {
-            Compare::lease(etcd.key(TURN), CompareOp::Equal, lease)
-        } else {
-            etcd.is_still(TURN, None)
-        });
+        let turn = self.turn.map_or_else(
+            || etcd.is_still(TURN, None),
+            |lease| Compare::lease(etcd.key(TURN), CompareOp::Equal, lease),
+        );
+        let conditions = [etcd.is_still(HEAD, last_bytes.as_deref()), turn];
         let puts = [TxnOp::put(&*key, &*value, None), TxnOp::put(etcd.key(HEAD), &*head_bytes, None)];
         let txn = Txn::new()
             .when(conditions)

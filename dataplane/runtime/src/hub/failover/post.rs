@@ -34,7 +34,7 @@ pub enum Posture {
     Receiving,
     Active,
     Leaving,
-    /// It has left, or has waited in vain to receive.
+    /// It has left, or has waited in vain for the address.
     Released,
     /// It had left, but nobody took the address.
     Returned,
@@ -112,8 +112,10 @@ impl Post {
                 if self.left_at.is_none() && holds && age < handover + drain && !are_queues_empty {
                     return with(Posture::Leaving, if age < handover { Gate::Open } else { Gate::Emptying });
                 }
+                // Without an address, only etcd can say that the other has taken over.
+                let is_awaited = !is_fenced && now - self.confirmed_at < 5 * SECOND;
                 match sending {
-                    _ if now - *self.left_at.get_or_insert(now) < 6 * advert || !is_fenced => {
+                    _ if now - *self.left_at.get_or_insert(now) < 6 * advert || is_awaited => {
                         Conduct { posture: Posture::Released, ..Conduct::OFF }
                     }
                     Some(gate) => with(Posture::Returned, gate),
@@ -129,7 +131,9 @@ impl Post {
             (Duty::Receive, None) => with(Posture::Released, Gate::Shut),
             // A node that has lost etcd must not outbid its successor.
             (Duty::Claim, None) if now - self.confirmed_at < SECOND + 4 * advert => {
-                Conduct { weight: FailoverSpec::CLAIM, ..with(Posture::Standby, Gate::Shut) }
+                let posture =
+                    if age < 2 * SECOND + 6 * advert { Posture::Standby } else { Posture::Released };
+                Conduct { weight: FailoverSpec::CLAIM, ..with(posture, Gate::Shut) }
             }
             (_, None) => with(Posture::Standby, Gate::Shut),
         }
