@@ -1,6 +1,7 @@
 //! Hubs on DPDK ports, with a tester at the other end of their cables.
 
 mod hubs;
+mod pacer;
 mod packets;
 pub mod pipeline;
 pub mod real_time;

@@ -11,6 +11,7 @@ use hdrhistogram::Histogram;
 use serde::Deserialize;
 
 use super::hubs::{FEW_BUFFERS, Sender, TERMINALS, UNPACED};
+use super::pacer::Pacer;
 use super::packets::{Demodulator, Traffic, stamp_of};
 use super::{Burst, JUMBO_MTU, Pools, Rig, drain, start};
 use crate::{FullCarrier, Latency, MODCODS, Size, Throughput};
@@ -19,8 +20,6 @@ use crate::{FullCarrier, Latency, MODCODS, Size, Throughput};
 pub(super) const MANY_BUFFERS: u32 = 24_575;
 /// Longer than any class waits for its frame to fill.
 const SILENCE: Duration = Duration::from_millis(50);
-/// A tester that was held up makes up for so many packets, as a NIC's own queue would let it.
-pub(super) const MOST_OWED: u64 = 128;
 /// More than any core can do.
 const FLOOD: f64 = 200e6;
 /// The search ends when it has the throughput to within this part of the most that the hub delivers.
@@ -157,15 +156,13 @@ impl Tester {
             used: 0,
             waits,
         };
-        let (start, mut burst, mut forgiven, mut heard_at) = (Instant::now(), Burst::new(), 0, duration);
+        let mut pacer = Pacer::new(rate, duration);
+        let (start, mut burst, mut heard_at) = (Instant::now(), Burst::new(), duration);
         while let now = start.elapsed()
             && now < heard_at + SILENCE
         {
             let (is_sending, stamp) = (now < duration, now.as_nanos() as u64);
-            let owed =
-                ((now.min(duration).as_secs_f64() * rate) as u64).saturating_sub(trial.offered + forgiven);
-            forgiven += owed.saturating_sub(MOST_OWED);
-            for count in (0..owed.min(MOST_OWED)).step_by(32).map(|done| (owed - done).min(32)) {
+            for count in pacer.bursts_due(now) {
                 // Those that were refused stand in for new ones, which spares the tester making them.
                 if burst.is_empty() {
                     burst = traffic.burst(&self.pools.small, count as usize, stamp);

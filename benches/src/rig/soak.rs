@@ -12,8 +12,9 @@ use gsehub_runtime::{Command, Hub, Reply};
 use gsehub_wire::DropReason;
 
 use super::hubs::{FEW_BUFFERS, Sender, TERMINALS, UNPACED};
+use super::pacer::Pacer;
 use super::packets::{Demodulator, Traffic, label, terminal_of};
-use super::real_time::{MANY_BUFFERS, MOST_OWED, Tester};
+use super::real_time::{MANY_BUFFERS, Tester};
 use super::{Burst, JUMBO_MTU, Rig, drain};
 use crate::{Size, noise};
 
@@ -172,16 +173,13 @@ pub fn run(rig: &Rig, duration: Duration) -> anyhow::Result<Outcome> {
     let (mut expected, is_over) = (vec![[0; 64]; TERMINALS as usize], AtomicBool::new(false));
     (outcome.changes, outcome.reports) = std::thread::scope(|scope| {
         let disturber = scope.spawn(|| disturb(&mut hub, &spec, &is_over));
-        let (start, mut forgiven) = (Instant::now(), 0);
+        let (start, mut pacer) = (Instant::now(), Pacer::new(LOAD * no_loss_rate, duration));
         while let now = start.elapsed()
             && now < duration + SETTLE
             && (now >= duration || !disturber.is_finished())
         {
             is_over.store(now >= duration, Ordering::Relaxed);
-            let owed = ((now.min(duration).as_secs_f64() * LOAD * no_loss_rate) as u64)
-                .saturating_sub(traffic.sent + forgiven);
-            forgiven += owed.saturating_sub(MOST_OWED);
-            for count in (0..owed.min(MOST_OWED)).step_by(32).map(|done| (owed - done).min(32)) {
+            for count in pacer.bursts_due(now) {
                 let mut burst: Burst = traffic.burst(&pools.small, count as usize, 0);
                 input.transmit(&mut burst);
                 outcome.refused += burst.len() as u64;
