@@ -14,6 +14,8 @@ const BLOCK: usize = 128;
 const REACH: usize = 16;
 /// Of a line over the mean of a spectrum. Noise passes it once in some thousand times.
 const THRESHOLD: f32 = 18.0;
+/// Noise passes this one once in some 10^11 times.
+const CERTAIN: f32 = 36.0;
 
 fn turn(turns: f64) -> Sample {
     Sample::from_polar(1.0, (TAU * turns.fract()) as f32)
@@ -52,8 +54,14 @@ fn gain(block: &[Sample]) -> f32 {
     if power.is_normal() { power.sqrt().recip() } else { 0.0 }
 }
 
-/// In turns a symbol, up to an eighth either way, if the symbols are QPSK.
-pub fn find_frequency(symbols: &[Sample]) -> Option<f64> {
+/// What QPSK leaves in the spectrum of its fourth power.
+pub struct Line {
+    /// Of the carrier, in turns a symbol, up to an eighth either way.
+    pub frequency: f64,
+    pub is_certain: bool,
+}
+
+pub fn find_line(symbols: &[Sample]) -> Option<Line> {
     let levelled = |block: &[Sample]| {
         let gain = gain(block);
         Vec::from_iter(block.iter().map(|symbol| fourth_power(symbol * gain)))
@@ -62,7 +70,9 @@ pub fn find_frequency(symbols: &[Sample]) -> Option<f64> {
     let power = periodogram(&Vec::from_iter(symbols.chunks(BLOCK).flat_map(levelled)), len);
     let peak = (0..len).max_by(|&a, &b| power[a].total_cmp(&power[b]))?;
     let turns = peak as f64 / len as f64;
-    (power[peak] * len as f32 > THRESHOLD * power.iter().sum::<f32>()).then(|| (turns - turns.round()) / 4.0)
+    let height = power[peak] * len as f32 / power.iter().sum::<f32>();
+    (height > THRESHOLD)
+        .then(|| Line { frequency: (turns - turns.round()) / 4.0, is_certain: height > CERTAIN })
 }
 
 #[derive(Debug)]

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::carrier::{Carrier, find_frequency};
+use crate::carrier::{Carrier, Line, find_line};
 use crate::code::Rate;
 use crate::kernels::Kernels;
 use crate::pulse::Pulse;
@@ -195,8 +195,9 @@ impl Demodulator {
                     let start = (from == 0).then(|| d::find(symbols)).flatten()?;
                     return Some((system, Receiver::Framed(d::Receiver::new(start, kernels).into())));
                 }
-                let frequency = find_frequency(symbols.get(from..symbols.len().min(from + PROBE))?)?;
-                self.report.saw_qpsk = true;
+                let Line { frequency, is_certain } =
+                    find_line(symbols.get(from..symbols.len().min(from + PROBE))?)?;
+                self.report.saw_qpsk |= is_certain;
                 let mut softs = Vec::new();
                 Carrier::new(frequency).push(symbols, true, &mut softs);
                 let streams = Search { symbols: &softs, from, rate: expected.rate, kernels }.run(system);

@@ -294,3 +294,19 @@ proptest! {
         prop_assert_eq!(receive(&signal, Expectation::any(samples_per_symbol)).1.packets, 0);
     }
 }
+
+#[test]
+fn only_qpsk_is_said_to_resemble_it() {
+    let saw_qpsk = |symbols: Vec<Sample>, seed: u64| {
+        let impairments = Impairments { esn0_db: Some(5.0), seed, ..Impairments::default() };
+        let signal = through(symbols, System::A.pulse(false), 1, impairments);
+        let (_, report) = receive(&signal, Expectation { system: Some(System::A), ..Expectation::any(1) });
+        assert_eq!(report.lock_count, 0);
+        report.saw_qpsk
+    };
+    // With these seeds, noise has a line that is worth a search.
+    assert!(![83, 1655, 7827].into_iter().any(|seed| saw_qpsk(vec![Sample::ZERO; 16_384], seed)));
+    let uncoded = (0..100).flat_map(|number| packet(System::A, 0, number));
+    let symbol = |byte: u8| Sample::I.powu((byte >> 6).into());
+    assert!(saw_qpsk(uncoded.map(symbol).collect(), 0));
+}
