@@ -1,24 +1,15 @@
 //! The CRCs of section 5.9.
 
-/// With their bits reversed, as the lowest bit of a byte goes first.
-const POLYNOMIALS: [u8; 3] = [0x06, 0x79, 0xE0];
+use crc::{CRC_3_ROHC, CRC_7_ROHC, CRC_8_ROHC, Crc};
 
-static TABLES: [[u8; 256]; 3] = {
-    let (mut tables, mut index) = ([[0; 256]; 3], 0);
-    while index < 3 * 256 {
-        let (mut state, mut bit) = (index as u8, 0);
-        while bit < 8 {
-            state = (state >> 1) ^ if state & 1 == 0 { 0 } else { POLYNOMIALS[index / 256] };
-            bit += 1;
-        }
-        tables[index / 256][index % 256] = state;
-        index += 1;
-    }
-    tables
-};
+static CRC_3: Crc<u8> = Crc::<u8>::new(&CRC_3_ROHC);
+static CRC_7: Crc<u8> = Crc::<u8>::new(&CRC_7_ROHC);
+static CRC_8: Crc<u8> = Crc::<u8>::new(&CRC_8_ROHC);
 
 pub fn crc8(parts: &[&[u8]]) -> u8 {
-    parts.iter().copied().flatten().fold(0xFF, |state, byte| TABLES[2][usize::from(state ^ byte)])
+    let mut digest = CRC_8.digest();
+    parts.iter().for_each(|part| digest.update(part));
+    digest.finalize()
 }
 
 const PERIOD: usize = 7;
@@ -52,9 +43,11 @@ impl Digest {
             // That one divides x^7 + 1 too, so the same goes for bits.
             let folded = [28, 14, 7].into_iter().fold(lanes, |sum, shift| sum ^ sum >> shift);
             // A zero before the seven bits makes them a byte, and changes nothing.
-            return TABLES[0][usize::from((folded as u8) << 1)];
+            return CRC_3.table()[0][usize::from((folded as u8) << 1)];
         }
-        lanes.to_le_bytes()[..PERIOD].iter().fold(0, |state, byte| TABLES[1][usize::from(state ^ byte)])
+        lanes.to_le_bytes()[..PERIOD]
+            .iter()
+            .fold(0, |state, byte| CRC_7.table()[0][usize::from(state ^ byte)])
     }
 }
 
