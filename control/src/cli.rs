@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{CommandFactory, Parser, Subcommand};
 use gsehub_wire::Simd;
 
@@ -173,4 +174,14 @@ fn demo(_: Printer, _: Option<Duration>, _: Option<SocketAddr>) -> anyhow::Resul
     anyhow::bail!(
         "the demo runs on DPDK, and this gsehub was built without it; `make demo` installs DPDK and builds with it"
     )
+}
+
+/// For a choice of another crate's type, in any case.
+pub(crate) fn one_of<T: Copy + Send + Sync + 'static, const N: usize>(
+    all: [T; N],
+    name: fn(T) -> &'static str,
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(all.map(name)).try_map(move |text| {
+        all.into_iter().find(|&own| name(own).eq_ignore_ascii_case(&text)).ok_or("it is none of them")
+    })
 }

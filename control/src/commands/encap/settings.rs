@@ -2,7 +2,6 @@
 
 use std::num::NonZeroU64;
 
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use gsehub_engine::compress::{CompressorConfig, Scheme};
 use gsehub_engine::multiplex::MIN_BIT_RATE;
 use gsehub_runtime::spec::{
@@ -15,7 +14,7 @@ use gsehub_wire::modcod::{FrameLength, Modcod, ModcodName};
 use gsehub_wire::psi::{Component, Service};
 use gsehub_wire::ts::{self, Format, Pid, Units};
 
-use crate::cli::wrong_usage;
+use crate::cli::{one_of, wrong_usage};
 
 /// Gives the PCRs and the tables their times, where packets follow each other without a rate.
 const NOMINAL_BIT_RATE: NonZeroU64 = NonZeroU64::new(20_000_000).expect("not zero");
@@ -42,7 +41,7 @@ pub struct Settings {
     pub concat: Option<u8>,
 
     /// [default: none]
-    #[arg(long, value_name = "SCHEME", value_parser = scheme(), ignore_case = true, help_heading = COMPRESSION)]
+    #[arg(long, value_name = "SCHEME", value_parser = one_of(Scheme::ALL, Scheme::name), ignore_case = true, help_heading = COMPRESSION)]
     pub compression: Option<Scheme>,
     /// The Protocol_Type of its packets [default: 0x22F1 for ROHC, 0x22F2 for HCfB]
     #[arg(long, value_name = "N", help_heading = COMPRESSION)]
@@ -144,13 +143,6 @@ impl Encapsulation {
             Self::Atsc => Some(ts::Encapsulation::Atsc),
         }
     }
-}
-
-fn scheme() -> impl TypedValueParser<Value = Scheme> {
-    let named = |name: String| {
-        Scheme::ALL.into_iter().find(|scheme| name.eq_ignore_ascii_case(scheme.name())).unwrap_or_default()
-    };
-    PossibleValuesParser::new(Scheme::ALL.map(Scheme::name)).map(named)
 }
 
 fn roll_off(text: &str) -> Result<RollOff, String> {

@@ -8,12 +8,12 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::path::Path;
 
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::builder::TypedValueParser;
 use gsehub_phy::dss::Service;
 use gsehub_phy::samples::Format;
 use gsehub_phy::{MAX_SAMPLES_PER_SYMBOL, System};
 
-use crate::cli::wrong_usage;
+use crate::cli::{one_of, wrong_usage};
 use crate::output::extension;
 use crate::table::Table;
 
@@ -60,15 +60,6 @@ impl Signal {
     fn is_truncated(&self) -> bool {
         self.filter == Some(Filter::Truncated)
     }
-}
-
-fn one_of<T: Copy + Send + Sync + 'static>(
-    all: [T; 4],
-    name: fn(T) -> &'static str,
-) -> impl TypedValueParser<Value = T> {
-    PossibleValuesParser::new(all.map(name)).try_map(move |text| {
-        all.into_iter().find(|&own| name(own).eq_ignore_ascii_case(&text)).ok_or("it is none of them")
-    })
 }
 
 fn system() -> impl TypedValueParser<Value = System> {
