@@ -166,13 +166,15 @@ impl App {
     }
 
     fn stored(&self) -> Stored {
+        let (objects, rest) = self.stored_apart(Objects::clone);
+        Stored { objects, ..rest }
+    }
+
+    /// What `read` makes of the objects, and all else of the same revision.
+    fn stored_apart<T>(&self, read: impl FnOnce(&Objects) -> T) -> (T, Stored) {
         let (tokens, current) = (self.tokens.read().stored.clone(), self.current.read());
-        Stored {
-            revision: current.revision,
-            takeover: current.takeover.clone(),
-            objects: current.objects.clone(),
-            tokens,
-        }
+        let (revision, takeover) = (current.revision, current.takeover.clone());
+        (read(&current.objects), Stored { revision, takeover, objects: Objects::default(), tokens })
     }
 
     fn file_warning(&self) -> Option<String> {

@@ -142,9 +142,7 @@ impl Node {
             return Err(Problem::conflict(format!("no other node is fit to take carrier {carrier:?}"))
                 .at(["nodes", node]));
         }
-        let key = self.etcd.key(&format!("{KNOWN}{node}"));
-        let put = TxnOp::put(&*key, if is_drained { DRAINED } else { "" }, None);
-        self.change_known(node, Compare::create_revision(key, CompareOp::Greater, 0), put)?;
+        self.change_known(node, |key| TxnOp::put(key, if is_drained { DRAINED } else { "" }, None))?;
         self.view.write().roster.known.insert(node.into(), is_drained);
         Ok(())
     }
@@ -153,19 +151,18 @@ impl Node {
         if self.view.read().roster.members.contains_key(node) {
             return Err(Problem::conflict("it is up; stop it first").at(["nodes", node]));
         }
-        let key = self.etcd.key(&format!("{KNOWN}{node}"));
-        self.change_known(
-            node,
-            Compare::create_revision(&*key, CompareOp::Greater, 0),
-            TxnOp::delete(key, None),
-        )?;
+        self.change_known(node, |key| TxnOp::delete(key, None))?;
         self.view.write().roster.known.remove(node);
         Ok(())
     }
 
-    fn change_known(&self, node: &str, exists: Compare, change: TxnOp) -> Result<(), Problem> {
-        let is_known =
-            self.etcd.write([exists], [change]).map_err(|error| Problem::unavailable(error.to_string()))?;
+    fn change_known(&self, node: &str, change: impl FnOnce(String) -> TxnOp) -> Result<(), Problem> {
+        let key = self.etcd.key(&format!("{KNOWN}{node}"));
+        let exists = Compare::create_revision(&*key, CompareOp::Greater, 0);
+        let is_known = self
+            .etcd
+            .write([exists], [change(key)])
+            .map_err(|error| Problem::unavailable(error.to_string()))?;
         is_known.then_some(()).ok_or_else(|| Problem::not_found("there is no such node").at(["nodes", node]))
     }
 }
@@ -181,9 +178,8 @@ fn identity(folder: &Path) -> anyhow::Result<String> {
 }
 
 /// All but the objects, which [`LAST_GOOD`] has.
-pub(super) fn write_cache(folder: &Path, stored: Stored) -> std::io::Result<()> {
-    let rest = (stored.revision, Transaction::from(Stored { objects: Default::default(), ..stored }));
-    write_whole(folder, CACHE, &serde_json::to_vec(&rest)?)
+pub(super) fn write_cache(folder: &Path, rest: Stored) -> std::io::Result<()> {
+    write_whole(folder, CACHE, &serde_json::to_vec(&(rest.revision, Transaction::from(rest)))?)
 }
 
 fn read_cache(folder: &Path) -> Option<Stored> {

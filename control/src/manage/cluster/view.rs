@@ -69,22 +69,12 @@ impl Node {
             let drained = view.roster.is_drained(name);
             let role = match member {
                 None => "down",
-                Some(_) if !carriers.is_empty() => {
-                    if drained {
-                        "draining"
-                    } else {
-                        "active"
-                    }
-                }
+                Some(_) if !carriers.is_empty() && drained => "draining",
+                Some(_) if !carriers.is_empty() => "active",
                 Some(_) if drained => "drained",
                 Some(_) if !standby_for.is_empty() => "standby",
-                Some(member) => {
-                    if member.spare {
-                        "spare"
-                    } else {
-                        "idle"
-                    }
-                }
+                Some(member) if member.spare => "spare",
+                Some(_) => "idle",
             };
             NodeView {
                 name: name.clone(),

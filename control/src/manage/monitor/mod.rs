@@ -98,12 +98,12 @@ pub(super) fn run(app: &App) {
             app.monitor.histories.write().add(unix_seconds(), links);
         }
         if revision != saved_revision && is_due(&mut saved, 3 * period - 2 * SAMPLE) {
-            let stored = app.stored();
-            let written = serde_json::to_vec(&stored.objects.to_edits())
+            let (objects, rest) = app.stored_apart(|objects| objects.to_edits());
+            let written = serde_json::to_vec(&objects)
                 .map_err(Into::into)
                 .and_then(|json| super::write_whole(&app.folder, LAST_GOOD, &json))
                 .and_then(|()| {
-                    app.node.as_ref().map_or(Ok(()), |_| super::cluster::write_cache(&app.folder, stored))
+                    app.node.as_ref().map_or(Ok(()), |_| super::cluster::write_cache(&app.folder, rest))
                 });
             saved_revision = revision.filter(|_| written.is_ok());
         }
