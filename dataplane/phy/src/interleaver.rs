@@ -7,22 +7,21 @@ const RING: usize = 4096;
 pub struct Interleaver {
     /// Where each byte of a word goes, from the word's start.
     places: Vec<usize>,
+    depth: usize,
     ring: Box<[u8; RING]>,
     at: usize,
 }
 
 impl Interleaver {
     pub fn new(word_len: usize, branches: usize, delay: usize) -> Self {
-        Self {
-            places: (0..word_len).map(|at| at + delay * (at % branches)).collect(),
-            ring: Box::new([0; _]),
-            at: 0,
-        }
+        let places = Vec::from_iter((0..word_len).map(|at| at + delay * (at % branches)));
+        let depth = places.iter().max().map_or(0, |last| last / word_len);
+        Self { places, depth, ring: Box::new([0; _]), at: 0 }
     }
 
     /// The words by which [`Self::deinterleave`] lags.
     pub fn depth(&self) -> usize {
-        self.places.iter().max().map_or(0, |last| last / self.places.len())
+        self.depth
     }
 
     pub fn interleave(&mut self, word: &mut [u8]) {
@@ -31,10 +30,9 @@ impl Interleaver {
         self.at = (self.at + word.len()) % RING;
     }
 
-    /// `depth` is its own.
-    pub fn deinterleave(&mut self, word: &mut [u8], depth: usize) {
+    pub fn deinterleave(&mut self, word: &mut [u8]) {
         (self.at..).zip(&*word).for_each(|(at, &byte)| self.ring[at % RING] = byte);
-        let start = self.at + RING - depth * word.len();
+        let start = self.at + RING - self.depth * word.len();
         self.places
             .iter()
             .zip(&mut *word)

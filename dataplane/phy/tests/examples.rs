@@ -77,7 +77,7 @@ fn each_interleaver_delays_by_its_rule_and_is_undone() {
         let mut bytes = plain.clone();
         bytes.chunks_mut(len).for_each(|word| there.interleave(word));
         assert!((0..20 * len).all(|at| bytes[at + delay * (at % branches)] == plain[at]));
-        bytes.chunks_mut(len).for_each(|word| back.deinterleave(word, depth));
+        bytes.chunks_mut(len).for_each(|word| back.deinterleave(word));
         assert_eq!(
             ((branches - 1) * delay, back.depth(), &bytes[depth * len..]),
             (end_to_end, depth, &plain[..(40 - depth) * len])

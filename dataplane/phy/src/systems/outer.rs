@@ -1,11 +1,11 @@
 //! All that lies between packets and the convolutional code in Systems A, B and C.
 
+use gsehub_wire::ts;
+
 use crate::interleaver::Interleaver;
 use crate::kernels::Kernels;
 use crate::prbs::mask;
 use crate::reed_solomon::{PARITY, ReedSolomon};
-
-const TS_SYNC: u8 = 0x47;
 
 /// Its fields are in the order of a transmitter's steps. One that is empty is no step.
 #[derive(Debug, Clone)]
@@ -114,7 +114,6 @@ pub(crate) struct OuterDecoder {
     pub outer: Outer,
     code: ReedSolomon,
     interleaver: Interleaver,
-    depth: usize,
     /// The blocks that are still to come before a word is whole.
     filling: usize,
     index: usize,
@@ -125,25 +124,17 @@ impl OuterDecoder {
     /// The first block will be this one of a cycle.
     pub fn new(outer: Outer, index: usize, kernels: Kernels) -> Self {
         let (code, interleaver) = outer.parts(kernels);
-        Self {
-            depth: interleaver.depth(),
-            filling: interleaver.depth(),
-            outer,
-            code,
-            interleaver,
-            index,
-            word: Vec::new(),
-        }
+        Self { filling: interleaver.depth(), outer, code, interleaver, index, word: Vec::new() }
     }
 
     /// The packet that a block completes, with the bits that were mended unless it is beyond repair.
     pub fn decode(&mut self, block: &[u8]) -> Option<(&mut [u8], Option<u32>)> {
-        let Self { outer, word, depth, .. } = self;
+        let Self { outer, word, .. } = self;
         block.clone_into(word);
         let is_marked = outer.added.is_some_and(|(place, sync)| word.remove(place) == sync);
         mask_nth(word, &outer.after, self.index);
-        self.interleaver.deinterleave(word, *depth);
-        let index = (self.index + *depth * (outer.cycle - 1)) % outer.cycle;
+        self.interleaver.deinterleave(word);
+        let index = (self.index + self.interleaver.depth() * (outer.cycle - 1)) % outer.cycle;
         self.index = (self.index + 1) % outer.cycle;
         if self.filling > 0 {
             self.filling -= 1;
@@ -157,9 +148,9 @@ impl OuterDecoder {
         mask_nth(packet, &outer.before, index);
         if let Some(&(place, _)) = outer.moved.get(index) {
             packet.copy_within(..place, 1);
-            packet[0] = TS_SYNC;
+            packet[0] = ts::SYNC;
         }
-        let is_packet = outer.added.is_some() || packet[0] == TS_SYNC;
+        let is_packet = outer.added.is_some() || packet[0] == ts::SYNC;
         Some((packet, mended.filter(|_| is_packet)))
     }
 }

@@ -58,15 +58,14 @@ pub fn find(symbols: &[Sample]) -> Option<Start> {
         return None;
     }
 
-    let frames = || symbols[symbol..].chunks_exact(FRAME_LEN);
-    let spectra = frames().map(|frame| periodogram(&pilots(&units_of(frame)), 4096));
+    let frames = Vec::from_iter(symbols[symbol..].chunks_exact(FRAME_LEN).map(units_of));
+    let spectra = frames.iter().map(|frame| periodogram(&pilots(frame), 4096));
     let power = spectra.reduce(|all, one| all.iter().zip(one).map(|(sum, power)| sum + power).collect())?;
     let peak = (0..power.len()).max_by(|&a, &b| power[a].total_cmp(&power[b]))?;
     // The bursts cannot tell frequencies apart that differ by their own rate, but the header can.
     let aliases = (-ALIASES - 1..=ALIASES)
         .map(|alias| (f64::from(alias) + peak as f64 / power.len() as f64) / SPACING as f64);
-    let fit =
-        |frequency: f64| frames().map(|frame| header_fit(&units_of(frame), frequency, &w1)).sum::<f32>();
+    let fit = |frequency: f64| frames.iter().map(|frame| header_fit(frame, frequency, &w1)).sum::<f32>();
     let mut fits = Vec::from_iter(aliases.map(|frequency| (fit(frequency), frequency)));
     fits.sort_by(|a, b| b.0.total_cmp(&a.0));
     // None stands out if the signal starts after the last header.
