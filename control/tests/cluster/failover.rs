@@ -128,8 +128,9 @@ fn a_spare_takes_the_carriers_and_the_routes_and_two_nodes_never_go_on_feeding_o
         assert!(comes_true(|| gateway.nodes[1].role() == "spare"));
         let window = traffic.window();
         // One that hung in the middle of a turn ends that first.
+        let most = if fault == Fault::Hang { 4 } else { 2 };
         assert!(
-            window.feeders.ends_with(&[1, 0]) && window.feeders.len() <= 4 && window.lost == 0,
+            window.feeders.ends_with(&[1, 0]) && window.feeders.len() <= most && window.lost == 0,
             "{fault:?}: {window:?}"
         );
         assert_served_by(&gateway, &mut traffic, 0);
